@@ -1,0 +1,11 @@
+"""Nonlinear semidefinite programming in JAX, checked to second order."""
+
+from ._inner.trust_region import TrustRegion
+from ._optimality import check_optimality
+from ._outer.augmented_lagrangian import AugmentedLagrangian
+from ._outer.penalty_method import PenaltyMethod
+from ._penalty import exact_penalty, infeasibility, penalty, psd_penalty, quadratic_penalty
+from ._problem import Constraints, Problem, Symmetric
+from ._results import RESULTS
+from ._solution import History, Residuals, Solution, SolveError, Stats
+from ._solve import solve

@@ -1,0 +1,1 @@
+"""Inner methods: ways to take one step on the merit function."""

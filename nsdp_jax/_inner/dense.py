@@ -1,0 +1,95 @@
+"""Trust-region steps from the whole Hessian, in a metric that follows the constraints."""
+
+from typing import ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._cones import Cones
+from .._curvature import gram, lagrangian_hessian, packed_jacobian
+from .._linalg import diagonal, eps, generalised_eigh, is_positive_definite, norm, outer, tiny
+from .._program import Program
+from .._subproblem import Point, Weights, penalty_curvature
+from .base import Request, Step, Verdict
+from .exact import solve_diagonal
+
+# In a linear objective only the constraints limit a step, so variables' sizes count for little.
+_LINEAR_SIZE_WEIGHT = 1e-4
+# The weight of the Jacobian's recent changes in the metric, and the share of them that each
+# step keeps. They stop steps whose first-order effects cancel while the second-order ones do not.
+_BEND_WEIGHT = 10.0
+_BEND_MEMORY = 0.7
+
+
+class Model(NamedTuple):
+    curvatures: Array
+    directions: Array  # columns of unit length in the metric
+    gradient: Array  # along each direction
+    jacobian: Cones | None  # at the last point, for nonlinear constraints
+    bend: Array | None
+
+
+class Dense(eqx.Module):
+    """Exact steps. With `shaped`, a step's length is the relative change it makes in G.
+
+    That length is the same in any variables and under any congruence of G.
+    """
+
+    program: Program
+    shaped: bool
+    fixed_jacobian: Cones | None
+    dense: ClassVar[bool] = True
+    second_order: ClassVar[bool] = True
+
+    def __init__(self, program: Program, x: Array, shaped: bool) -> None:
+        self.program, self.shaped = program, shaped
+        self.fixed_jacobian = program.jacobian(x) if program.affine_constraints else None
+
+    def init(self, point: Point) -> Model:
+        vector = jnp.zeros_like(point.x)
+        if self.program.affine_constraints or not self.shaped:
+            return Model(vector, outer(vector), vector, None, None)
+        jacobian = jax.tree.map(lambda v: jnp.zeros((vector.size, *v.shape), v.dtype), point.values)
+        return Model(vector, outer(vector), vector, jacobian, outer(vector))
+
+    def build(
+        self, model: Model, weights: Weights, point: Point, request: Request
+    ) -> tuple[Model, Verdict]:
+        program, x = self.program, point.x
+        jacobian = self.fixed_jacobian or program.jacobian(x)
+        packed = packed_jacobian(jacobian, point.basis)
+        hessian = lagrangian_hessian(program, x, point.multipliers)
+        hessian += gram(packed, penalty_curvature(weights, point))
+
+        sizes = 1 / request.units**2
+        metric = jnp.diag(sizes)
+        if self.shaped:
+            relative = Cones(
+                1 / request.eq_units**2, tuple(outer(1 / jnp.maximum(1, 1 - e)) for e in point.excess)
+            )
+            metric = gram(packed, relative)
+            if model.bend is not None:
+                change = jax.tree.map(jnp.subtract, jacobian, model.jacobian)
+                rate = packed_jacobian(change, point.basis) / request.moved
+                blend = _BEND_MEMORY * model.bend + (1 - _BEND_MEMORY) * gram(rate, relative)
+                bend = jnp.where(request.moved > eps(x) ** 0.5, blend, model.bend)
+                model = model._replace(jacobian=jacobian, bend=bend)
+                metric += _BEND_WEIGHT * bend
+            sizes *= _LINEAR_SIZE_WEIGHT if program.affine_objective else 1
+            metric += jnp.diag(sizes + 10 * x.size * eps(x) * diagonal(metric))
+
+        curvatures, directions = generalised_eigh(hessian, metric)
+        gradient = point.gradient @ directions
+        rounding = 10 * x.size**0.5 * eps(x) * jnp.abs(diagonal(hessian))
+        convex = is_positive_definite(hessian + jnp.diag(request.shift + rounding))
+        # Each direction's best gain within unit length.
+        gain = jnp.sum(gradient**2 / (jnp.abs(curvatures) + jnp.abs(gradient) + tiny(x))) / 2
+        model = model._replace(curvatures=curvatures, directions=directions, gradient=gradient)
+        return model, Verdict(convex & (gain <= request.gain), jnp.array(x.size))
+
+    def propose(self, model: Model, radius: Array) -> Step:
+        h = solve_diagonal(model.curvatures, model.gradient, radius)
+        predicted = -jnp.sum((model.gradient + model.curvatures * h / 2) * h)
+        return Step(model.directions @ h, predicted, norm(h), norm(h) > 0.9 * radius)

@@ -1,0 +1,196 @@
+"""Dense linear algebra on stacks of matrices, and small array helpers."""
+
+import contextlib
+import math
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+T = TypeVar("T")
+
+# jaxlib 0.10 hands a batched LAPACK call to its thread pool and blocks on the result, so two
+# such calls at once can deadlock. It stays on one thread below 200,000 flops, which a stack
+# whose (count * order**3) is under this limit does not reach.
+_SINGLE_THREAD_WORK = 8_000
+
+
+@contextlib.contextmanager
+def numerics() -> Iterator[None]:
+    """Trace with exact float32 products (GPUs default to TF32) and standard promotion."""
+    with (
+        jax.default_matmul_precision("highest"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.numpy_rank_promotion("allow"),
+    ):
+        yield
+
+
+def eps(like: Any) -> float:
+    """Machine precision of an array's dtype."""
+    return float(jnp.finfo(like.dtype).eps)
+
+
+def tiny(like: Any) -> float:
+    """A positive number whose square is still a normal float."""
+    return math.sqrt(float(jnp.finfo(like.dtype).tiny))
+
+
+def select(condition: Array | bool, if_true: T, if_false: T) -> T:
+    """`jnp.where` over two pytrees of the same structure."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def largest(arrays: Iterable[Array], initial: float = 0.0) -> Array:
+    """The greatest entry of any of the arrays, or `initial` if that is greater."""
+    result = jnp.asarray(initial)
+    for array in arrays:
+        if array.size:
+            result = jnp.maximum(result, jnp.max(array))
+    return result
+
+
+def total(arrays: Iterable[Array]) -> Array:
+    """The sum of every entry of the arrays."""
+    return jnp.asarray(sum((jnp.sum(array) for array in arrays if array.size), 0.0))
+
+
+def all_finite(tree: Any) -> Array:
+    """Whether no leaf holds a NaN or an infinity."""
+    return jnp.isfinite(total(0 * leaf for leaf in jax.tree.leaves(tree)))
+
+
+def norm(vector: Array) -> Array:
+    """The Euclidean norm."""
+    return jnp.sqrt(jnp.sum(vector * vector))
+
+
+def adjoint(a: Array) -> Array:
+    """The conjugate transpose of each matrix."""
+    return jnp.conj(a.mT) if jnp.iscomplexobj(a) else a.mT
+
+
+def hermitian_part(a: Array) -> Array:
+    """(A + A*) / 2."""
+    return (a + adjoint(a)) / 2
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """`a @ b`, elementwise for the 1 x 1 matrices that hold scalar inequalities."""
+    return a * b if a.shape[-1] == 1 else a @ b
+
+
+def into_basis(basis: Array, a: Array) -> Array:
+    """T* A T."""
+    return matmul(matmul(adjoint(basis), a), basis)
+
+
+def from_basis(basis: Array, a: Array) -> Array:
+    """T A T*."""
+    return matmul(matmul(basis, a), adjoint(basis))
+
+
+def from_spectrum(basis: Array, values: Array) -> Array:
+    """T diag(values) T*."""
+    return matmul(basis * values[..., None, :], adjoint(basis))
+
+
+def outer(v: Array) -> Array:
+    """v v' for each vector of a stack."""
+    return v[..., :, None] * v[..., None, :]
+
+
+def diagonal(a: Array) -> Array:
+    """The diagonal of each matrix. Its transpose is a pad, where `jnp.diagonal` scatters."""
+    order = a.shape[-1]
+    flat = a.reshape(*a.shape[:-2], order * order)
+    return lax.slice_in_dim(flat, 0, None, order + 1, axis=-1)
+
+
+def diagonal_matrix(v: Array) -> Array:
+    """diag(v) for each vector of a stack."""
+    return jnp.where(jnp.eye(v.shape[-1], dtype=bool), v[..., None], 0)
+
+
+def probes(count: int, shape: tuple[int, ...], dtype: Any, seed: int = 0) -> Array:
+    """Fixed pseudo-random arrays with entries near +1 or -1, stacked on a leading axis.
+
+    The sizes vary a little so that equal coefficients cannot cancel exactly. An integer hash
+    fuses into the code that uses it, and compiles far faster than `jax.random`.
+    """
+    word = jnp.uint32
+    bits = lax.iota(word, count * math.prod(shape)) + word(7919 * seed + 1)
+    for multiplier in (0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35):
+        bits = bits * word(multiplier)
+        bits = bits ^ (bits >> word(15))
+    size = 0.9 + 0.2 * (bits & word(0xFFFF)).astype(dtype) / 0xFFFF
+    return jnp.where(bits >> word(31) == 0, size, -size).reshape(count, *shape)
+
+
+def _deadlock_free(routine: Callable[[Array], T]) -> Callable[[Array], T]:
+    """Make a LAPACK routine take stacks, and `vmap`, without using the CPU thread pool."""
+
+    def on_stack(a: Array) -> T:
+        count, order = a.shape[0], a.shape[-1]
+        chunk = max(1, _SINGLE_THREAD_WORK // order**3)
+        if count <= chunk:
+            return routine(a)
+        in_chunks = lambda a: lax.map(routine, a, batch_size=chunk if chunk > 1 else None)
+        return lax.platform_dependent(a, cpu=in_chunks, default=routine)
+
+    @jax.custom_batching.custom_vmap
+    def call(a: Array) -> T:
+        out = on_stack(a.reshape(math.prod(a.shape[:-2]), *a.shape[-2:]))
+        return jax.tree.map(lambda leaf: leaf.reshape(a.shape[:-2] + leaf.shape[1:]), out)
+
+    @call.def_vmap
+    def _(axis_size: int, in_batched: list[bool], a: Array) -> tuple[T, Any]:
+        out = call(a)
+        return out, jax.tree.map(lambda _: in_batched[0], out)
+
+    return call
+
+
+@_deadlock_free
+def _eigh(a: Array) -> tuple[Array, Array]:
+    vectors, values = lax.linalg.eigh(a, symmetrize_input=True)
+    return values, vectors
+
+
+@_deadlock_free
+def _cholesky(a: Array) -> Array:
+    return lax.linalg.cholesky(a, symmetrize_input=False)
+
+
+@_deadlock_free
+def _invert_lower(a: Array) -> Array:
+    identity = jnp.broadcast_to(jnp.eye(a.shape[-1], dtype=a.dtype), a.shape)
+    return lax.linalg.triangular_solve(a, identity, left_side=True, lower=True)
+
+
+@_deadlock_free
+def orthonormalise(a: Array) -> Array:
+    """An orthogonal matrix whose first k columns span what the first k of A do, for every k."""
+    return lax.linalg.qr(a)[0]
+
+
+def eigh(a: Array) -> tuple[Array, Array]:
+    """Ascending eigenvalues and eigenvectors of the Hermitian part of each matrix."""
+    if a.shape[-1] <= 1:
+        return jnp.real(diagonal(a)), jnp.ones_like(a)
+    return _eigh(a)
+
+
+def is_positive_definite(a: Array) -> Array:
+    """A boolean for each matrix, at the cost of a Cholesky factorisation."""
+    factor = a if a.shape[-1] == 1 else _cholesky(a)
+    return jnp.all(diagonal(factor) > 0, axis=-1)
+
+
+def generalised_eigh(a: Array, metric: Array) -> tuple[Array, Array]:
+    """Values e and vectors V with V' A V = diag(e) and V' M V = I, for M positive definite."""
+    whiten = _invert_lower(_cholesky(metric)).mT
+    values, vectors = eigh(into_basis(whiten, a))
+    return values, matmul(whiten, vectors)

@@ -1,0 +1,71 @@
+"""First-order optimality of an iterate, in its own scales and in the user's units."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._linalg import diagonal_matrix, eps, is_positive_definite, largest, norm, total
+from .._optimality import complementarity
+from .._program import Program
+from .._scaling import Scales, Units, entry_sizes, measure
+from .._subproblem import Point, Weights, push
+
+# An unscaled test is waived once the scaled one holds this much more tightly than asked.
+_WAIVER = 1e-4
+
+
+class Assessment(NamedTuple):
+    scales: Scales
+    symmetric: Array
+    stationary: Array
+    feasible: Array
+    complementary: Array
+    sharp_feasible: Array  # in the user's units as well
+    sharp_settled: Array  # feasible and complementary in the user's units as well
+    sharp: Array  # and stationary
+    violation: Array  # in the user's units; for matrices, an estimate from below
+    proves_infeasible: Array
+
+
+def assess(
+    program: Program, weights: Weights, point: Point, units: Units, least: Array, tol: float
+) -> Assessment:
+    """Test a point with no eigendecomposition: feasibility needs only a Cholesky factor."""
+    x, values, y = point.x, point.values, point.multipliers.eq
+    scales, symmetric = measure(program, x, least, units)
+    rows = scales.rows
+    sharpen = lambda size: jnp.clip(1, _WAIVER * size, size)
+
+    eq_sizes = jnp.stack([rows.eq, jnp.minimum(rows.eq, 1)])
+    feasible = jnp.all(jnp.abs(values.eq) <= tol * eq_sizes, axis=-1)
+    for g, r, size in zip(values.psd, rows.psd, entry_sizes(rows).psd, strict=True):
+        margin = tol * jnp.stack([jnp.ones_like(r), jnp.minimum(1, 1 / r)])
+        feasible &= jnp.all(is_positive_definite(g / size + diagonal_matrix(margin)), axis=-1)
+
+    products = [y * values.eq]
+    products += [weights.mu * push(e) * s for e, s in zip(point.excess, point.slack, strict=True)]
+    gap = total(map(jnp.abs, products))
+    jordan = complementarity(program, values, point.multipliers)
+    force = jnp.abs(point.gradient) * scales.variables
+    allowed = tol * (scales.slope + scales.stiffness)
+    sharp_gap = tol * sharpen(scales.gap)
+    sharp_settled = feasible[1] & (gap <= sharp_gap) & (jordan <= tol * jnp.maximum(1, _WAIVER * scales.gap))
+    sharp_force = (norm(point.gradient) <= tol) | jnp.all(force <= _WAIVER * allowed)
+
+    # Multipliers that price the violation, yet exert no force, certify that it is at a minimum.
+    reach = jnp.maximum(scales.variables, units.typical)
+    pull = norm((scales.gradient - point.gradient) * reach)
+    quotients = (-s / jnp.sum(t * t, -2) for s, t in zip(point.slack, point.basis, strict=True))
+    return Assessment(
+        scales=scales,
+        symmetric=symmetric,
+        stationary=jnp.all(force <= allowed),
+        feasible=feasible[0],
+        complementary=gap <= tol * scales.gap,
+        sharp_feasible=feasible[1],
+        sharp_settled=sharp_settled,
+        sharp=sharp_settled & sharp_force,
+        violation=largest([jnp.abs(values.eq), *quotients]).astype(x.dtype),
+        proves_infeasible=~feasible[0] & (pull < -total(products) * max(1e-8, 100 * eps(x))),
+    )

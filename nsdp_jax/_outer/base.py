@@ -1,0 +1,97 @@
+"""What the loop asks of an outer method."""
+
+from typing import Any, NamedTuple, Protocol
+
+import optax
+from jax import Array
+
+from .._cones import Cones
+from .._inner.base import Step
+from .._inner.trust_region import TrustRegion
+from .._scaling import Scales
+from .._subproblem import Point, Reweighting, Weights
+from .assessment import Assessment
+
+
+class Frame(NamedTuple):
+    """The multipliers at the end of a solve, in the form a warm start needs."""
+
+    mu: Array
+    basis: tuple[Array, ...]
+    excess: tuple[Array, ...]
+    y: Array
+    usable: Array
+
+
+class Progress(NamedTuple):
+    """How the inner steps are going."""
+
+    step: Step  # the last one
+    accepted: Array
+    remaining: Array  # about what one more Newton step would gain
+    radius: Array
+    steps: Array  # since the last outer step
+    gain: Array  # the decrease in merit since then
+    checked: Array  # the point has passed the second-order check
+
+
+class Signals(NamedTuple):
+    """An outer method's reading of the inner steps."""
+
+    due: Array  # assess the point and, unless it is nearly optimal, change the weights
+    converged: Array
+    runaway: Array
+    minor: Array  # the change that is due is too small to count as an outer step
+    check: Array  # test the point's curvature before another step
+    final: Array  # that test is strict enough for success
+
+
+class Decision(NamedTuple):
+    memory: Any
+    change: Reweighting
+    restart: Array  # go back to `restart_at`
+    restart_at: Array
+    exhausted: Array  # the weights can go no further
+
+
+class Outer(Protocol):
+    """An outer method, set up for one problem."""
+
+    @property
+    def scheme(self) -> str:
+        """Solutions of the same scheme can hand each other their `Frame`."""
+
+    @property
+    def polish_steps(self) -> int:
+        """Steps allowed, after the scaled test is met, to meet the unscaled one too."""
+
+    def start(self, x: Array, rows: Cones, again: Array) -> tuple[Weights, Any]:
+        """Weights for the first evaluation, and the method's memory."""
+
+    def admissible(self, memory: Any, trial: Point) -> Array:
+        """Whether an inner step may go to `trial`."""
+
+    def curvature_shift(self, memory: Any, scales: Scales, units: Array) -> tuple[Array, Array]:
+        """The shift and the gain for the second-order check."""
+
+    def read(
+        self, memory: Any, weights: Weights, point: Point, progress: Progress, scales: Scales
+    ) -> Signals:
+        """Called after every inner step."""
+
+    def decide(
+        self, memory: Any, weights: Weights, point: Point, progress: Progress, signals: Signals,
+        found: Assessment,
+    ) -> tuple[Point, Decision]:
+        """New weights, and the point whose eigenbasis they are given in."""
+
+    def report(self, memory: Any, weights: Weights, point: Point) -> tuple[Array, Array]:
+        """The history's `epsilon` and `penalty`."""
+
+
+def check_settings(tol: Any, inner: Any) -> None:
+    """Refuse settings that every outer method would choke on."""
+    if tol is not None and not 0 < tol < 1:
+        raise ValueError(f"`tol` must lie between 0 and 1, but is {tol}.")
+    if not isinstance(inner, TrustRegion | optax.GradientTransformation):
+        raise TypeError("`inner` must be `TrustRegion()` or an optax optimiser, as `optax.adam(1e-2)`.")

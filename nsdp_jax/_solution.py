@@ -1,0 +1,111 @@
+"""What a solve returns."""
+
+from typing import Any
+
+import equinox as eqx
+from jax import Array
+from jaxtyping import PyTree
+
+from ._cones import Cones, Layout
+from ._display import html_summary, text_summary
+from ._problem import Constraints
+from ._results import RESULTS
+from ._variables import Variables
+
+
+class Residuals(eqx.Module):
+    """How far a point is from optimal, in the user's units.
+
+    - `stationarity`: the norm of the gradient of L.
+    - `feasibility`: the largest of |g|, -h and minus the least eigenvalue of G, or 0.
+    - `complementarity`: the norm of (GZ + ZG) / 2 and of w h over all constraints, or the
+      most negative multiplier's size if that is larger.
+    - `curvature`: the least eigenvalue of (Hessian of L + sigma-term) on the critical subspace.
+      It is +inf if that subspace is {0}, and NaN if curvature was not checked.
+    """
+
+    stationarity: Array
+    feasibility: Array
+    complementarity: Array
+    curvature: Array
+
+
+class Stats(eqx.Module):
+    """The work the iteration did.
+
+    Decomposing every constraint matrix once is one eigendecomposition, and so is decomposing a
+    dense Hessian. Forming a dense Hessian counts as one product for each variable.
+    """
+
+    outer_steps: Array
+    inner_steps: Array
+    eigendecompositions: Array
+    hessian_products: Array
+
+
+class History(eqx.Module):
+    """A row for each outer step, then rows of NaN. Past the last row, that row is overwritten.
+
+    With `PenaltyMethod`, `(x, multipliers, epsilon)` is the paper's AKKT2 sequence and
+    `penalty` is the gamma that gave each row. With `AugmentedLagrangian`, `epsilon` is the
+    gradient norm that the inner steps reached and `penalty` is 1 / mu.
+    """
+
+    x: PyTree
+    multipliers: Constraints
+    objective: Array
+    stationarity: Array
+    feasibility: Array
+    complementarity: Array
+    epsilon: Array
+    penalty: Array
+    inner_steps: Array
+
+
+class Resume(eqx.Module):
+    """What a warm start, and the summary, need beyond the public fields."""
+
+    variables: Variables = eqx.field(static=True)
+    layout: Layout = eqx.field(static=True)
+    scheme: str = eqx.field(static=True)
+    rows: Cones
+    frame: Any
+
+
+class Solution(eqx.Module):
+    """The result of a solve. It is a pytree, and prints as a summary.
+
+    Without success, `x` is the best point seen, feasible ones first. `multipliers` and
+    `constraints` (the values of `psd`, `eq` and `ineq` at `x`) are in the user's units, for
+    L = f - <g, y> - <h, w> - <G, Z>.
+    """
+
+    x: PyTree
+    objective: Array
+    result: RESULTS
+    multipliers: Constraints
+    constraints: Constraints
+    residuals: Residuals
+    stats: Stats
+    history: History | None
+    curvature_checked: bool = eqx.field(static=True)
+    _resume: Resume
+
+    @property
+    def success(self) -> Array:
+        """Whether `result` is `RESULTS.successful`."""
+        return self.result == RESULTS.successful  # type: ignore[return-value]
+
+    def __repr__(self) -> str:
+        return text_summary(self)
+
+    def _repr_html_(self) -> str:
+        return html_summary(self)
+
+
+class SolveError(eqx.EquinoxRuntimeError):
+    """A solve with `throw=True` did not succeed. `solution` holds what it reached."""
+
+    def __init__(self, message: str, solution: Solution | None = None) -> None:
+        super().__init__(message)
+        self.solution = solution
