@@ -9,3 +9,10 @@ from ._problem import Constraints, Problem, Symmetric
 from ._results import RESULTS
 from ._solution import History, Residuals, Solution, SolveError, Stats
 from ._solve import solve
+from ._batch import multistart, solve_batch
+
+__all__ = [
+    "RESULTS", "AugmentedLagrangian", "Constraints", "History", "PenaltyMethod", "Problem", "Residuals",
+    "Solution", "SolveError", "Stats", "Symmetric", "TrustRegion", "check_optimality", "exact_penalty",
+    "infeasibility", "multistart", "penalty", "psd_penalty", "quadratic_penalty", "solve", "solve_batch",
+]

@@ -19,11 +19,11 @@ from ._linalg import all_finite, eps, norm, select, tiny
 from ._optimality import first_order
 from ._outer import stopping
 from ._outer.assessment import Assessment, assess
-from ._outer.base import Outer, Progress, Signals
+from ._outer.base import FROM_BEST, Outer, Progress, Signals
 from ._outer.stopping import CODE, RUNNING
 from ._program import Program
 from ._progress import Bar
-from ._scaling import Scales, Units, find_units, measure
+from ._scaling import Scales, Units
 from ._solution import History, Stats
 from ._subproblem import Point, Weights, evaluate, reweight
 
@@ -72,12 +72,15 @@ class Loop(eqx.Module):
     program: Program
     inner: Inner
     outer: Outer
+    x0: Array
+    units: Units
+    rows: Cones
     tol: float
     max_steps: Array
     history_rows: int
     bar: Bar | None
 
-    def run(self, x: Array) -> State:
+    def run(self) -> State:
         def advance(state: State) -> State:
             state = _when((state.stale | state.check) & ~state.refresh, self._build_model, state)
             steps_left = state.stats.inner_steps < self.max_steps
@@ -90,16 +93,16 @@ class Loop(eqx.Module):
             due = (due & ~state.refresh | ~steps_left) & (state.result == RUNNING)
             return _when(due, lambda s: self._review(s, signals), state)
 
-        return lax.while_loop(lambda s: s.result == RUNNING, advance, self._start(x))
+        return lax.while_loop(lambda s: s.result == RUNNING, advance, self._start())
 
-    def _start(self, x: Array) -> State:
-        units, rows = find_units(self.program, x)
-        weights, memory = self.outer.start(x, rows, jnp.array(False))
+    def _start(self) -> State:
+        x, units, rows = self.x0, self.units, self.rows
+        weights, memory = self.outer.start(x, rows, jnp.array(0))
         blank = lambda tree: jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), tree)
         zero, count, no, yes = jnp.zeros((), x.dtype), jnp.array(0), jnp.array(False), jnp.array(True)
         values, vectors = self.program.zeros(), weights.shift
         point = Point(x, self.program.objective(x), values, vectors, values.psd, vectors, values, 0 * x, zero)
-        scales = Scales(units.typical, 0 * x, rows, zero, 0 * x, zero, zero, no)
+        scales = Scales(units.typical, rows, zero, 0 * x, zero, zero, no)
         history = None
         if self.history_rows:
             row = History(x, values, zero, zero, zero, zero, zero, zero, count)  # type: ignore[arg-type]
@@ -153,7 +156,7 @@ class Loop(eqx.Module):
         ordinary = ~refresh & ~state.predictor
 
         scaled = lambda p: norm(p.gradient * state.scales.variables)
-        remaining = step.predicted
+        remaining = step.predicted * jnp.minimum(1, scaled(trial) / (scaled(point) + tiny(x)))
         result = state.result
         broken = ~refresh & ~all_finite(step.direction)
         result = jnp.where(broken, jnp.where(state.stats.inner_steps == 0, CODE["nonfinite"], CODE["stalled"]), result)
@@ -184,7 +187,7 @@ class Loop(eqx.Module):
         found = assess(self.program, state.weights, point, units, least, self.tol)
         at_start = (steps == 0) & ~found.scales.flat
         units = units._replace(objective=jnp.where(at_start, found.scales.objective, units.objective))
-        limits = stopping.Limits(self.tol, self.outer.polish_steps, self.inner.dense)
+        limits = stopping.Limits(self.tol, self.outer.polish_steps, self.outer.attempts, self.inner.dense)
         monitor, ruling = stopping.review(
             state.monitor, point, found, state.progress, signals, units, limits, steps,
             steps >= self.max_steps, state.first,
@@ -229,11 +232,12 @@ class Loop(eqx.Module):
         )
 
     def _retry(self, state: State) -> State:
-        best = state.monitor.best
-        weights, memory = self.outer.start(best.x, best.scales.rows, jnp.array(True))
+        best, attempt = state.monitor.best, state.monitor.attempt
+        x, rows = select(attempt == FROM_BEST, (best.x, best.scales.rows), (self.x0, self.rows))
+        weights, memory = self.outer.start(x, rows, attempt)
         return state._replace(
-            weights=weights, memory=memory, point=state.point._replace(x=best.x), refresh=True,
-            first=True, check=False, progress=state.progress._replace(steps=0, gain=0.0),
+            weights=weights, memory=memory, point=state.point._replace(x=x), refresh=True,
+            first=True, check=False, progress=state.progress._replace(steps=0, gain=0.0, radius=1.0),
         )
 
     def _record(self, state: State, wanted: Array) -> History | None:

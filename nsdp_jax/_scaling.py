@@ -38,7 +38,6 @@ class Scales(NamedTuple):
     """Sizes at one point."""
 
     variables: Array
-    gradient: Array  # of f
     rows: Cones  # of each equation, and of each row of each matrix
     slope: Array  # how much f changes when every variable changes by its size
     stiffness: Array  # the same to second order, for each variable
@@ -140,7 +139,6 @@ def measure(program: Program, x: Array, least: Array, units: Units) -> tuple[Sca
     lowest = jnp.where(flat & (units.objective == 0), 1, _FLAT_SHARE * jnp.minimum(units.objective, 1))
     scales = Scales(
         variables=sizes,
-        gradient=gradient,
         rows=rows,
         slope=jnp.maximum(slope, lowest),
         stiffness=stiffness,

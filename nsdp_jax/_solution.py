@@ -9,7 +9,7 @@ from jaxtyping import PyTree
 from ._cones import Cones, Layout
 from ._display import html_summary, text_summary
 from ._problem import Constraints
-from ._results import RESULTS
+from ._results import NAMES, RESULTS
 from ._variables import Variables
 
 
@@ -95,6 +95,16 @@ class Solution(eqx.Module):
     def success(self) -> Array:
         """Whether `result` is `RESULTS.successful`."""
         return self.result == RESULTS.successful  # type: ignore[return-value]
+
+    @property
+    def status(self) -> str:
+        """The name of `result`, such as "stalled", for one solve outside `jit`."""
+        return next(name for name in NAMES if self.result == getattr(RESULTS, name))
+
+    @property
+    def message(self) -> str:
+        """The cause of `result` and what to try, for one solve outside `jit`."""
+        return RESULTS[self.result]
 
     def __repr__(self) -> str:
         return text_summary(self)

@@ -21,6 +21,7 @@ from ._problem import Problem
 from ._program import Program, prepare_args
 from ._progress import Bar
 from ._results import NAMES, RESULTS
+from ._scaling import find_units
 from ._sensitivity import attach
 from ._solution import History, Residuals, Resume, Solution, SolveError
 from ._variables import Variables, as_arrays, unwrap, working_dtype
@@ -115,7 +116,7 @@ def run(problem: Problem, start: PyTree, args: PyTree, options: Options, max_ste
         inner, outer = _set_up(options, fixed, x0, resume)
         rows = max(1, min(options.max_steps, _HISTORY_ROWS)) if options.history else 0
         bar = Bar("solve", " steps") if options.progress else None
-        state = Loop(fixed, inner, outer, options.tol, max_steps, rows, bar).run(x0)
+        state = Loop(fixed, inner, outer, x0, *find_units(fixed, x0), options.tol, max_steps, rows, bar).run()
 
         best, result, last = state.monitor.best, _result(state), state.point
         success: Any = result == RESULTS.successful

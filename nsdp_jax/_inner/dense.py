@@ -16,11 +16,10 @@ from .base import Request, Step, Verdict
 from .exact import solve_diagonal
 
 # In a linear objective only the constraints limit a step, so variables' sizes count for little.
-_LINEAR_SIZE_WEIGHT = 1e-4
-# The weight of the Jacobian's recent changes in the metric, and the share of them that each
-# step keeps. They stop steps whose first-order effects cancel while the second-order ones do not.
-_BEND_WEIGHT = 10.0
-_BEND_MEMORY = 0.7
+_LINEAR_SIZE_WEIGHT = 1e-2
+# The Jacobian's recent changes join the metric, and each step keeps this share of them. They
+# stop steps whose first-order effects cancel while the second-order ones do not.
+_BEND_MEMORY = 0.85
 
 
 class Model(NamedTuple):
@@ -76,11 +75,14 @@ class Dense(eqx.Module):
                 blend = _BEND_MEMORY * model.bend + (1 - _BEND_MEMORY) * gram(rate, relative)
                 bend = jnp.where(request.moved > eps(x) ** 0.5, blend, model.bend)
                 model = model._replace(jacobian=jacobian, bend=bend)
-                metric += _BEND_WEIGHT * bend
+                metric += bend
             sizes *= _LINEAR_SIZE_WEIGHT if program.affine_objective else 1
             metric += jnp.diag(sizes + 10 * x.size * eps(x) * diagonal(metric))
 
         curvatures, directions = generalised_eigh(hessian, metric)
+        # A variable that nothing moves stays exactly where it is, and gathers no rounding.
+        coupled = jnp.any(((hessian != 0) | (metric != 0)) & ~jnp.eye(x.size, dtype=bool), axis=1)
+        directions *= (coupled | (point.gradient != 0) | (diagonal(hessian) < 0))[:, None]
         gradient = point.gradient @ directions
         rounding = 10 * x.size**0.5 * eps(x) * jnp.abs(diagonal(hessian))
         convex = is_positive_definite(hessian + jnp.diag(request.shift + rounding))

@@ -18,7 +18,7 @@ _FITTING_SIZE = 50
 
 # The least share of the promised decrease that accepts a step, keeps the radius, and widens it.
 _ACCEPT, _KEEP, _WIDEN = 0.01, 0.25, 0.7
-_SHRINK, _GROW = 0.4, 2.5
+_SHRINK, _GROW = 0.4, 3.0
 
 
 class TrustRegion(eqx.Module):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._linalg import diagonal_matrix, eps, is_positive_definite, largest, norm, total
+from .._linalg import diagonal_matrix, is_positive_definite, largest, norm, total
 from .._optimality import complementarity
 from .._program import Program
 from .._scaling import Scales, Units, entry_sizes, measure
@@ -25,7 +25,7 @@ class Assessment(NamedTuple):
     sharp_settled: Array  # feasible and complementary in the user's units as well
     sharp: Array  # and stationary
     violation: Array  # in the user's units; for matrices, an estimate from below
-    proves_infeasible: Array
+    price: Array  # what the multipliers charge for the violation
 
 
 def assess(
@@ -53,9 +53,6 @@ def assess(
     sharp_settled = feasible[1] & (gap <= sharp_gap) & (jordan <= tol * jnp.maximum(1, _WAIVER * scales.gap))
     sharp_force = (norm(point.gradient) <= tol) | jnp.all(force <= _WAIVER * allowed)
 
-    # Multipliers that price the violation, yet exert no force, certify that it is at a minimum.
-    reach = jnp.maximum(scales.variables, units.typical)
-    pull = norm((scales.gradient - point.gradient) * reach)
     quotients = (-s / jnp.sum(t * t, -2) for s, t in zip(point.slack, point.basis, strict=True))
     return Assessment(
         scales=scales,
@@ -67,5 +64,5 @@ def assess(
         sharp_settled=sharp_settled,
         sharp=sharp_settled & sharp_force,
         violation=largest([jnp.abs(values.eq), *quotients]).astype(x.dtype),
-        proves_infeasible=~feasible[0] & (pull < -total(products) * max(1e-8, 100 * eps(x))),
+        price=-total(products),
     )

@@ -15,7 +15,7 @@ from .._scaling import Scales
 from .._subproblem import Point, Reweighting, Weights
 from . import walls
 from .assessment import Assessment
-from .base import Decision, Frame, Progress, Signals, check_settings
+from .base import FROM_BEST, Decision, Frame, Progress, Signals, check_settings
 
 # An inner solve has converged when a Newton step would gain this share of mu, times the change
 # in the multipliers. It is cut short after the next number of steps; an optax one after more.
@@ -34,10 +34,17 @@ _CRAWL, _SOFTEN_BELOW = 3.0, 0.1
 _AFFINE_CLEARANCE, _CLEARANCE, _SEEKING_CLEARANCE = 10.0, 100.0, 2.0
 # Nonlinear constraints are first met with the objective all but ignored: mu is this multiple of
 # f's size, and walls push with the next surplus, for at most the last number of outer steps.
-_SEEKING_MU, _SEEKING_SURPLUS, _SEEKING_STEPS = 1e4, 10.0, 40
+_SEEKING_MU, _SEEKING_SURPLUS, _SEEKING_STEPS = 1e4, 10.0, 30
 # An equation's weight, against a wall's; and its extra growth when the violation does not fall
 # to the last share.
 _EQ_WEIGHT, _EQ_BOOST, _EQ_PROGRESS = 10.0, 10.0, 0.5
+# The last attempt at feasibility scales violated matrices by this, to favour the others.
+_WEAK = 0.1
+# Easy inner solves with mu below this share of f's size mean a solution is near. Leaving the
+# interior there gives superlinear convergence.
+_LEAVE_INTERIOR = 1e-3
+# Rounding in the multipliers grows as mu falls. When only it is left, mu is divided by this.
+_POLISH_THETA = 0.03
 # A warm start sets mu to this share of f's size.
 _WARM_MU = 1e-3
 # A second attempt from a feasible point has walls this much thinner, to stay in its basin.
@@ -60,7 +67,7 @@ class AugmentedLagrangian(eqx.Module):
 
 class Memory(NamedTuple):
     first: Array
-    thinning: Array
+    attempt: Array
     keep: tuple[Array, ...]  # matrices that are to stay strictly feasible
     seeking: Array  # outer steps left in which to look for a feasible point
     anchor: Array  # x at the last outer step
@@ -94,13 +101,18 @@ class Multipliers(eqx.Module):
         """Whether to stay strictly feasible. Outside, nonlinear constraints have false minima."""
         return not (self.uniform or self.program.affine_constraints)
 
-    def start(self, x: Array, rows: Cones, again: Array) -> tuple[Weights, Memory]:
+    @property
+    def attempts(self) -> int:
+        """Satisfied constraints are first kept so, then left free, then favoured."""
+        return 3 if self.interior else 1
+
+    def start(self, x: Array, rows: Cones, attempt: Array) -> tuple[Weights, Memory]:
         zero, zeros = jnp.zeros((), x.dtype), jnp.zeros_like(rows.eq)
         congruence = tuple(diagonal_matrix(r**-0.5) for r in rows.psd)
         weights = Weights(zero, congruence, tuple(map(jnp.zeros_like, rows.psd)), zeros, zeros)
         return weights, Memory(
             first=jnp.array(True),
-            thinning=jnp.where(again, _RETRY_THINNING, 1) + zero,
+            attempt=attempt,
             keep=tuple(jnp.zeros(len(r), bool) for r in rows.psd),
             seeking=jnp.array(0),
             anchor=x,
@@ -151,6 +163,7 @@ class Multipliers(eqx.Module):
             converged=converged,
             runaway=runaway & ~converged,
             minor=memory.first | (crowded & ~major),
+            lost=(memory.seeking == 1) & major,
             check=jnp.array(False),
             final=jnp.array(True),
         )
@@ -172,7 +185,8 @@ class Multipliers(eqx.Module):
         self, memory: Memory, weights: Weights, point: Point, progress: Progress, signals: Signals,
         found: Assessment,
     ) -> tuple[Point, Decision]:
-        point, resuming = self._resume(point, memory.first & (memory.thinning == 1))
+        point, resuming = self._resume(point, memory.first & (memory.attempt == 0))
+        thinning = jnp.where(memory.attempt == FROM_BEST, _RETRY_THINNING, 1)
         scales, mu, size = found.scales, weights.mu, found.scales.objective
         converged, runaway, first = signals.converged, signals.runaway, memory.first & ~resuming
         soften = ~converged & ~runaway & ~signals.minor & ~found.complementary
@@ -184,17 +198,21 @@ class Multipliers(eqx.Module):
         seeking = jnp.where(first, _SEEKING_STEPS * self.interior, memory.seeking - updating)
         seeking = jnp.where(inside | found.sharp_feasible & ~first, 0, jnp.maximum(seeking, 0))
 
-        theta = jnp.where(progress.steps <= _EASY_STEPS, _EASY_THETA, _THETA)
+        easy = progress.steps <= _EASY_STEPS
+        theta = jnp.where(easy, _EASY_THETA, _THETA)
         steady = (largest(point.excess) <= _UNSETTLED) | self.uniform
         theta = jnp.where(converged & steady & ~found.sharp_settled & (seeking == 0), theta, 1)
         theta = jnp.where(found.complementary & ~found.feasible & (not self.uniform), 1, theta)
         theta = jnp.where(seeking == 0, jnp.clip(mu / (10 * size), theta, _EASY_THETA), theta)
+        theta = jnp.where(found.sharp_settled & found.stationary & ~first, _POLISH_THETA, theta)
         steepen = runaway & (mu >= size)
         new_mu = jnp.where(updating, mu / theta, jnp.where(soften, _RAISE * mu, mu))
         new_mu = jnp.where(runaway & ~steepen, jnp.maximum(_RAISE * mu, _LEAST_MU * size), new_mu)
-        cold_mu = size * jnp.where(seeking > 0, _SEEKING_MU, 1) / memory.thinning
+        cold_mu = size * jnp.where(seeking > 0, _SEEKING_MU, 1) / thinning
         new_mu = jnp.where(first, cold_mu, new_mu)
-        stay_inside = self.interior & (new_mu > 10 * self.tol * size)
+        near_solution = converged & easy & (new_mu < _LEAVE_INTERIOR * size)
+        stay_inside = self.interior & (new_mu > 10 * self.tol * size) & ~near_solution
+        stay_inside &= (seeking == 0) | (memory.attempt != 1)
         if self.warm is not None:
             new_mu = jnp.where(resuming, _WARM_MU * size, new_mu)
             theta = jnp.where(resuming, self.warm.mu / new_mu, theta)
@@ -202,8 +220,9 @@ class Multipliers(eqx.Module):
 
         clearance = _CLEARANCE if self.interior else _AFFINE_CLEARANCE
         factor = jnp.where(steepen, _RAISE, jnp.where(soften, 1 / _RAISE, 1))
-        surplus = jnp.where(seeking > 0, _SEEKING_SURPLUS, 1)
-        opening = jnp.where(inside, clearance, _SEEKING_CLEARANCE) * memory.thinning
+        surplus = jnp.where(seeking > 0, _SEEKING_SURPLUS, jnp.where(stay_inside, walls.RESTING**-3, 1))
+        opening = jnp.where(inside, clearance, _SEEKING_CLEARANCE) * thinning
+        weakness = jnp.where(memory.attempt == 2, _WEAK, 1)
         drawn_to = jnp.where(soften | runaway & ~undo, clearance, jnp.inf)
         new_walls, keep, expansion, here = [], [], [], []
         for excess, slack, kept in zip(point.excess, point.slack, memory.keep, strict=True):
@@ -214,7 +233,7 @@ class Multipliers(eqx.Module):
                 walls.update(excess, slack, theta, surplus, clearance, keep[-1], self.uniform),
                 walls.rescale(excess, slack, factor, drawn_to, kept, self.uniform),
             )
-            wall = select(first, walls.first(slack, opening, self.uniform), wall)
+            wall = select(first, walls.first(slack, opening, weakness, self.uniform), wall)
             new_walls.append(wall)
             here.append(walls.excess_at_point(wall, slack))
             same_force = walls.excess_at_same_force(wall, excess, slack, theta)

@@ -12,6 +12,9 @@ from .._scaling import Scales
 from .._subproblem import Point, Reweighting, Weights
 from .assessment import Assessment
 
+# The attempt that starts again from the best feasible point, when the solve has lost ground.
+FROM_BEST = -1
+
 
 class Frame(NamedTuple):
     """The multipliers at the end of a solve, in the form a warm start needs."""
@@ -42,6 +45,7 @@ class Signals(NamedTuple):
     converged: Array
     runaway: Array
     minor: Array  # the change that is due is too small to count as an outer step
+    lost: Array  # this attempt has had its time to find a feasible point
     check: Array  # test the point's curvature before another step
     final: Array  # that test is strict enough for success
 
@@ -65,7 +69,11 @@ class Outer(Protocol):
     def polish_steps(self) -> int:
         """Steps allowed, after the scaled test is met, to meet the unscaled one too."""
 
-    def start(self, x: Array, rows: Cones, again: Array) -> tuple[Weights, Any]:
+    @property
+    def attempts(self) -> int:
+        """How many ways `start` has to look for a feasible point."""
+
+    def start(self, x: Array, rows: Cones, attempt: Array) -> tuple[Weights, Any]:
         """Weights for the first evaluation, and the method's memory."""
 
     def admissible(self, memory: Any, trial: Point) -> Array:

@@ -65,9 +65,10 @@ class Algorithm1(eqx.Module):
     second_order: bool
     warm: Frame | None
     scheme: ClassVar[str] = "penalty"
+    attempts: ClassVar[int] = 1
     polish_steps: ClassVar[int] = 150
 
-    def start(self, x: Array, rows: Cones, again: Array) -> tuple[Weights, Memory]:
+    def start(self, x: Array, rows: Cones, attempt: Array) -> tuple[Weights, Memory]:
         gamma = jnp.asarray(self.settings.gamma0, x.dtype)
         if self.warm is not None:
             gamma = jnp.where(self.warm.usable, self.warm.mu, gamma)
@@ -101,6 +102,7 @@ class Algorithm1(eqx.Module):
             converged=progress.checked,
             runaway=runaway,
             minor=memory.first,
+            lost=jnp.array(False),
             check=small,
             final=memory.level <= _DELTA_END * self.tol,
         )

@@ -11,7 +11,7 @@ from .._results import NAMES
 from .._scaling import Scales, Units
 from .._subproblem import Point
 from .assessment import Assessment
-from .base import Progress, Signals
+from .base import FROM_BEST, Progress, Signals
 
 RUNNING = -1
 CODE = {name: code for code, name in enumerate(NAMES)}
@@ -23,6 +23,9 @@ _IDLE_LIMIT, _IDLE_SHARE = 6, 1e-5
 # A variable past this multiple of its typical size, still growing by this share a step, is on
 # its way to infinity. After this many such points that are otherwise optimal, the solve stalls.
 _FAR, _GROWTH, _DRIFT_LIMIT = 10.0, 0.01, 4
+# The violation is at a local minimum after this many converged outer steps that failed to cut
+# it by a tenth, though the multipliers charged this multiple of f's size for it.
+_DEADLOCK_LIMIT, _RUINOUS = 3, 1e6
 
 
 class Best(NamedTuple):
@@ -42,30 +45,34 @@ class Monitor(NamedTuple):
     start_objective: Array
     last_x: Array  # at the last review
     last_objective: Array  # at the last outer step
+    last_violation: Array
     growing: Array
     drift: Array
     idle: Array
     finishing: Array  # reviews in a row at which only stationarity was missing
     deadline: Array  # the step by which to stop polishing; -1 until the scaled test is met
-    retried: Array
+    deadlocked: Array  # converged outer steps in a row that paid in vain to cut the violation
+    ever_feasible: Array
+    attempt: Array
 
 
 class Ruling(NamedTuple):
     result: Array
     check: Array  # test this point's curvature next
     hold: Array  # leave the weights as they are
-    retry: Array  # start again from the best point, which is better than where this is going
+    retry: Array  # start again, as `Monitor.attempt` says
 
 
 def start(point: Point, scales: Scales) -> Monitor:
     inf, no, zero = jnp.full((), jnp.inf, point.x.dtype), jnp.array(False), jnp.array(0)
     best = Best(point.x, point.objective, point.multipliers, scales, inf, no)
-    return Monitor(best, inf, inf, point.x, inf, no, zero, zero, zero, zero - 1, no)
+    return Monitor(best, inf, inf, point.x, inf, inf, no, zero, zero, zero, zero - 1, zero, no, zero)
 
 
 class Limits(NamedTuple):
     tol: float
     polish_steps: int
+    attempts: int  # ways the outer method has to look for a feasible point
     free_check: bool  # whether a second-order check costs nothing extra
 
 
@@ -87,7 +94,7 @@ def review(
     moved = jnp.any(x != monitor.last_x)
     outward = (size - jnp.abs(monitor.last_x) > _GROWTH * size) & (size > _FAR * units.typical)
     growing = jnp.where(moved, jnp.any(outward), monitor.growing)
-    ceiling = jnp.where(first & found.sharp_feasible, f, monitor.ceiling)
+    ceiling = jnp.where((steps == 0) & found.sharp_feasible, f, monitor.ceiling)
     start_objective = jnp.where(first, f, monitor.start_objective)
 
     settled = found.feasible & found.complementary & ~first
@@ -104,27 +111,37 @@ def review(
     count = jnp.where(finishing, monitor.finishing + 1, 0)
     wanted = found.sharp | ~polishing | (limits.free_check & ~best.certified)
     check = passes & ~progress.checked & wanted & (moved | (monitor.finishing == 0))
-    hold = check | (finishing & (count < _FINISHING_STEPS) & ~signals.runaway)
+    hold = check | (finishing & (count < jnp.where(optimal, 3, _FINISHING_STEPS)) & ~signals.runaway)
 
     still = jnp.abs(f - monitor.last_objective) < _IDLE_SHARE * scales.gap
     counts = ~hold & ~signals.minor
     idle = jnp.where(still, monitor.idle + ((~signals.converged | finishing) & ~signals.runaway), 0)
     idle = jnp.where(counts, idle, monitor.idle)
     drift = monitor.drift + (optimal & growing & moved)
-    retry = settled & worse & signals.converged & ~monitor.retried
+    in_vain = ~found.feasible & (found.violation > 0.9 * monitor.last_violation)
+    in_vain &= found.price > _RUINOUS * jnp.maximum(scales.objective, units.objective)
+    deadlocked = jnp.where(in_vain, monitor.deadlocked + signals.converged, 0)
+    ever_feasible = monitor.ever_feasible | found.feasible
 
     horizon = 1 / eps(x)
     diverged = jnp.any(size > horizon * units.typical)
     diverged |= start_objective - f > horizon * jnp.maximum(units.objective, eps(x) ** 4)
     falling = (f < start_objective) & (scales.slope > 0.1 * units.objective)
-    never_feasible = best.violation > 0
+    stuck = (diverged & ~signals.runaway) | (idle >= _IDLE_LIMIT) | (drift >= _DRIFT_LIMIT)
+    infeasible = deadlocked >= _DEADLOCK_LIMIT
+
+    regress = (settled & worse & signals.converged | infeasible & ever_feasible)
+    regress &= (monitor.attempt != FROM_BEST) & (best.violation == 0)
+    another_way = (stuck | infeasible | signals.lost) & ~ever_feasible
+    another_way &= monitor.attempt + 1 < limits.attempts
+    retry = (regress | another_way) & ~out_of_steps
     outcomes = [
         (~jnp.isfinite(point.merit), "nonfinite"),
         (~found.symmetric, "not_symmetric"),
         (best.certified & ((certified & found.sharp) | ~polishing), "successful"),
         (diverged & found.feasible & falling, "unbounded"),
-        (found.proves_infeasible & signals.converged & never_feasible, "locally_infeasible"),
-        ((diverged & ~signals.runaway) | (idle >= _IDLE_LIMIT) | (drift >= _DRIFT_LIMIT), "stalled"),
+        (infeasible & ~ever_feasible & ~retry, "locally_infeasible"),
+        ((stuck | infeasible) & ~retry, "stalled"),
         (out_of_steps & ~check, "max_steps_reached"),
     ]
     result = jnp.array(RUNNING)
@@ -137,11 +154,14 @@ def review(
         start_objective=start_objective,
         last_x=x,
         last_objective=jnp.where(counts, f, monitor.last_objective),
+        last_violation=jnp.where(counts, found.violation, monitor.last_violation),
         growing=growing,
-        drift=drift,
-        idle=idle,
-        finishing=jnp.where(hold, jnp.maximum(count, 1), 0),
+        drift=jnp.where(retry, 0, drift),
+        idle=jnp.where(retry, 0, idle),
+        finishing=jnp.where(hold & ~retry, jnp.maximum(count, 1), 0),
         deadline=deadline,
-        retried=monitor.retried | retry,
+        deadlocked=jnp.where(retry, 0, deadlocked),
+        ever_feasible=ever_feasible,
+        attempt=jnp.where(regress, FROM_BEST, monitor.attempt + retry),
     )
     return monitor, Ruling(result, check, hold & ~retry, retry)

@@ -28,14 +28,14 @@ class Wall(NamedTuple):
     shift: Array
 
 
-def first(slack: Array, clearance: Array, uniform: bool) -> Wall:
+def first(slack: Array, clearance: Array, weakness: Array, uniform: bool) -> Wall:
     """Put a feasible matrix `clearance` wall widths inside, and a violated one within one."""
     if uniform:
         size = jnp.maximum(jnp.max(jnp.abs(slack), -1, keepdims=True), 1)
         return Wall(jnp.ones_like(slack) / size, jnp.zeros_like(slack))
     inside = jnp.min(slack, -1, keepdims=True) > _LEAST_SLACK**2
     fitted = clearance / jnp.maximum(slack, _LEAST_SLACK)
-    return Wall(jnp.where(inside, fitted, 1 / jnp.maximum(jnp.abs(slack), 1)), jnp.ones_like(slack))
+    return Wall(jnp.where(inside, fitted, weakness / jnp.maximum(jnp.abs(slack), 1)), jnp.ones_like(slack))
 
 
 def _to_clearance(slack: Array, clearance: Array | float) -> Array:

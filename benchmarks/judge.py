@@ -1,0 +1,83 @@
+"""Checks of answers in NumPy. Nothing here calls the solver or the package's own helpers."""
+
+import numpy as np
+import scipy.linalg
+import scipy.optimize
+
+Plant = tuple[np.ndarray, ...]
+
+
+def close_loop(plant: Plant, K: np.ndarray) -> Plant:
+    A, B1, B, C1, C, D11, D12, D21 = plant
+    return A + B @ K @ C, B1 + B @ K @ D21, C1 + D12 @ K @ C, D11 + D12 @ K @ D21
+
+
+def is_stable(A: np.ndarray) -> bool:
+    return bool(np.isfinite(A).all() and np.linalg.eigvals(A).real.max() < 0)
+
+
+def hinf_norm(plant: Plant, K: np.ndarray) -> float:
+    """The peak on a frequency grid that holds every pole's frequency, refined locally."""
+    A, B, C, D = close_loop(plant, np.asarray(K))
+    if not is_stable(A):
+        return np.inf
+    poles = np.linalg.eigvals(A)
+
+    def gain(frequencies: np.ndarray) -> np.ndarray:
+        shifted = 1j * np.reshape(frequencies, (-1, 1, 1)) * np.eye(len(A)) - A
+        return np.linalg.norm(C @ np.linalg.solve(shifted, B[None]) + D, 2, axis=(1, 2))
+
+    sweep = np.geomspace(np.abs(poles).min() / 100, np.abs(poles).max() * 100, 600)
+    grid = np.unique(np.concatenate([[0], sweep, np.abs(poles.imag)]))
+    gains = gain(grid)
+    peaks = np.flatnonzero((gains[1:-1] >= gains[:-2]) & (gains[1:-1] >= gains[2:])) + 1
+    refined = [
+        -scipy.optimize.minimize_scalar(
+            lambda w: -gain(w)[0], bounds=(grid[i - 1], grid[i + 1]), options={"xatol": 1e-8 * grid[i]}
+        ).fun
+        for i in peaks[np.argsort(-gains[peaks])[:6]]
+    ]
+    return float(max(gains.max(), np.linalg.norm(D, 2), *refined))
+
+
+def h2_norm(plant: Plant, K: np.ndarray) -> float:
+    A, B, C, D = close_loop(plant, np.asarray(K))
+    if not is_stable(A) or np.abs(D).max() > 1e-6:
+        return np.inf
+    return float(np.sqrt(np.trace(C @ scipy.linalg.solve_continuous_lyapunov(A, -B @ B.T) @ C.T)))
+
+
+def relative_violation(matrix: np.ndarray) -> float:
+    """The most negative eigenvalue of a matrix or stack, over the larger of 1 and its norm."""
+    if not np.isfinite(matrix).all():
+        return np.inf
+    values = np.linalg.eigvalsh(matrix)
+    return float(max(0, -values.min()) / max(1, np.abs(values).max()))
+
+
+def truss_violation(truss: dict, x: np.ndarray) -> float:
+    """The worst violation of the compliance, buckling and sign constraints."""
+    nodes, f, free = np.array(truss["nodes"]), np.array(truss["f"]), truss["free_dofs"]
+    b, d = np.zeros((2, len(x), *nodes.shape))
+    for bar, (p, q) in enumerate(truss["bars"]):
+        e = (nodes[q] - nodes[p]) / np.sum((nodes[q] - nodes[p]) ** 2)
+        b[bar, p], b[bar, q] = -e, e
+        d[bar, p], d[bar, q] = (-e[1], e[0]), (e[1], -e[0])
+    b, d = b.reshape(len(x), -1)[:, free], d.reshape(len(x), -1)[:, free]
+    K = b.T * x @ b
+    u = np.linalg.solve(K, f)
+    buckling = -np.linalg.eigvalsh(K + d.T * (x * (b @ u)) @ d)[0]
+    return float(max(f @ u / truss["compliance"] - 1, buckling, -x.min(), 0))
+
+
+def correlation_error(A: np.ndarray, X: np.ndarray) -> float:
+    """How far X is from the nearest correlation matrix to A, by its optimality conditions.
+
+    X is optimal when it has a unit diagonal and is the PSD part of A + diag(y), and
+    complementarity fixes y. The result is a largest entry.
+    """
+    if not np.isfinite(X).all():
+        return np.inf
+    values, vectors = np.linalg.eigh(A + np.diag(np.sum((X - A) * X, axis=1)))
+    projection = vectors * np.maximum(values, 0) @ vectors.T
+    return float(max(np.abs(X - projection).max(), np.abs(np.diag(X) - 1).max()))

@@ -1,0 +1,7 @@
+"""`python -m nsdp_jax`."""
+
+import sys
+
+from ._cli import main
+
+sys.exit(main())

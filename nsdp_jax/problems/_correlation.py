@@ -1,0 +1,58 @@
+"""The nearest correlation matrix."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from .. import Problem, Symmetric
+from ._instance import Instance, as_floats, known, real_and_finite
+
+Tree = dict[str, Array]
+
+
+def _distance(x: Tree, args: Tree) -> Array:
+    error = x["X"] - args["A"]
+    if "weights" in args:
+        error = args["weights"] * error
+    return jnp.sum(jnp.real(error * jnp.conj(error))) / 2
+
+
+def _spectrum(x: Tree, args: Tree) -> Array:
+    X = x["X"]
+    if "max_condition" not in args:
+        return X
+    floor = (x["t"] * jnp.eye(len(X))).astype(X.dtype)
+    return jnp.stack([X - floor, args["max_condition"].astype(X.dtype) * floor - X])
+
+
+_PROBLEM = Problem(_distance, psd=_spectrum, eq=lambda x, _: jnp.real(jnp.diagonal(x["X"])) - 1)
+
+
+def nearest_correlation(A: Any, *, weights: Any = None, max_condition: Any = None) -> Instance:
+    """Minimise |weights * (X - A)|^2 / 2 over PSD matrices X with a unit diagonal.
+
+    The answer is `sol.x["X"]`. `weights` multiplies each entry's error; a vector w stands for
+    the matrix sqrt(w_i w_j). With `max_condition`, t I <= X <= max_condition t I for some t.
+    A complex A gives a Hermitian X.
+    """
+    A = as_floats(A)
+    if A.ndim != 2 or A.shape[0] != A.shape[1] or A.size == 0:
+        raise ValueError(f"A must be a square matrix, but has shape {A.shape}.")
+    x0: dict[str, Any] = {"X": Symmetric(A)}
+    args = {"A": A}
+    if weights is not None:
+        weights = real_and_finite("weights", weights)
+        if weights.shape not in (A.shape, A.shape[:1]):
+            raise ValueError(f"weights must have shape {A.shape} or {A.shape[:1]}: {weights.shape}.")
+        if (values := known(weights)) is not None and (values < 0).any():
+            raise ValueError("weights must not be negative.")
+        if weights.ndim == 1:
+            weights = jnp.outer(jnp.sqrt(weights), jnp.sqrt(weights))
+        args["weights"] = weights.astype(A.dtype)
+    if max_condition is not None:
+        bound = real_and_finite("max_condition", max_condition)
+        if bound.ndim or ((values := known(bound)) is not None and values < 1):
+            raise ValueError(f"max_condition must be a number of at least 1, not {max_condition}.")
+        args["max_condition"], x0["t"] = bound, bound**-0.5
+    return Instance(_PROBLEM, x0, args)
