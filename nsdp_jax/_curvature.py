@@ -15,7 +15,7 @@ from jax import Array, lax
 from ._cones import Cones
 from ._linalg import from_basis, into_basis, matmul
 from ._program import Program
-from ._scaling import column_norms
+from ._scaling import column_norms, probe_count
 
 Stacks = tuple[Array, ...]
 
@@ -106,7 +106,7 @@ def estimate_diagonal(
         return matmul(matmul(t * t, c), (t * t).mT) * twice_off_diagonal
 
     entries = Cones(weights.eq, tuple(map(by_entry, basis, weights.psd)))
-    return column_norms(pull, jax.tree.map(jnp.sqrt, entries), size) ** 2
+    return column_norms(pull, jax.tree.map(jnp.sqrt, entries), probe_count(size)) ** 2
 
 
 def _dense_flops(program: Program) -> float:

@@ -114,19 +114,36 @@ def diagonal_matrix(v: Array) -> Array:
     return jnp.where(jnp.eye(v.shape[-1], dtype=bool), v[..., None], 0)
 
 
-def probes(count: int, shape: tuple[int, ...], dtype: Any, seed: int = 0) -> Array:
-    """Fixed pseudo-random arrays with entries near +1 or -1, stacked on a leading axis.
+def _hash(shape: tuple[int, ...], dtype: Any, seed: Array | int) -> tuple[Array, Array]:
+    """Fixed pseudo-random signs, and numbers in [-1, 1].
 
-    The sizes vary a little so that equal coefficients cannot cancel exactly. An integer hash
-    fuses into the code that uses it, and compiles far faster than `jax.random`.
+    An integer hash fuses into the code that uses it, and compiles far faster than `jax.random`.
     """
     word = jnp.uint32
-    bits = lax.iota(word, count * math.prod(shape)) + word(7919 * seed + 1)
+    bits = lax.iota(word, math.prod(shape)) + jnp.asarray(seed + 1).astype(word) * word(0x3C6EF372)
     for multiplier in (0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35):
         bits = bits * word(multiplier)
         bits = bits ^ (bits >> word(15))
-    size = 0.9 + 0.2 * (bits & word(0xFFFF)).astype(dtype) / 0xFFFF
-    return jnp.where(bits >> word(31) == 0, size, -size).reshape(count, *shape)
+    bits = bits.reshape(shape)
+    uniform = (bits & word(0xFFFF)).astype(jnp.int32).astype(dtype) / 0x8000 - 1
+    return jnp.where(bits >> word(31) == 0, 1, -1).astype(dtype), uniform
+
+
+def generic(shape: tuple[int, ...], dtype: Any) -> Array:
+    """A fixed array with entries near +1 or -1, and no pattern that a problem could share."""
+    sign, uniform = _hash(shape, dtype, 0)
+    return sign * (1 + uniform / 10)
+
+
+def probes(count: int, shape: tuple[int, ...], dtype: Any, seed: Array | int = 0) -> Array:
+    """An even `count` of arrays u for which the sum of <a, u>^2 estimates |a|^2.
+
+    Each pair holds the cosines and sines of random angles. That is exact for an `a` with one
+    nonzero entry, and unlike random signs it seldom lets two equal entries cancel.
+    """
+    sign, u = _hash((count // 2, *shape), dtype, seed)
+    size = (2 / count) ** 0.5 / (1 + u * u)
+    return jnp.concatenate([size * sign * (1 - u * u), size * 2 * u])
 
 
 def _deadlock_free(routine: Callable[[Array], T]) -> Callable[[Array], T]:

@@ -15,7 +15,7 @@ from jax import Array, lax
 from ._cones import Cones
 from ._inner.base import Inner, Request, Step
 from ._inner.trust_region import judge
-from ._linalg import all_finite, eps, norm, select, tiny
+from ._linalg import all_finite, diagonal, eps, norm, select, tiny, total
 from ._optimality import first_order
 from ._outer import stopping
 from ._outer.assessment import Assessment, assess
@@ -31,7 +31,7 @@ from ._subproblem import Point, Weights, evaluate, reweight
 # trusted for the second times as far, since it aims at the next solution.
 _RADIUS_AFTER_CHANGE, _PREDICTOR_REACH = 0.3, 10.0
 # The share of the gradient that an inexact Newton step may leave.
-_FORCING = 0.03
+_FORCING = 0.01
 
 
 class State(NamedTuple):
@@ -90,7 +90,8 @@ class Loop(eqx.Module):
             )
             state = state._replace(check=signals.check & ~state.refresh)
             due = signals.due | (state.monitor.finishing > 0) | ~jnp.isfinite(state.point.merit)
-            due = (due & ~state.refresh | ~steps_left) & (state.result == RUNNING)
+            due |= stopping.has_diverged(state.monitor, state.point, state.units)
+            due = due & ~state.refresh | ~steps_left | (state.result != RUNNING)
             return _when(due, lambda s: self._review(s, signals), state)
 
         return lax.while_loop(lambda s: s.result == RUNNING, advance, self._start())
@@ -123,8 +124,12 @@ class Loop(eqx.Module):
         units = jnp.maximum(jnp.abs(state.point.x), state.units.typical)
         shift, gain = self.outer.curvature_shift(state.memory, state.scales, units)
         forcing = jnp.asarray(_FORCING, units.dtype)
+        # Near the end, flat directions would otherwise draw long steps that gain nothing.
+        scales = state.scales
+        force = jnp.maximum(jnp.max(jnp.abs(state.point.gradient) * scales.variables), 10 * self.tol * scales.slope)
+        damping = jnp.where((state.monitor.finishing > 0) & ~state.check, force / scales.variables**2, 0)
         request = Request(
-            self._radius(state), units, state.scales.rows.eq, state.moved, forcing, state.check, shift, gain
+            self._radius(state), units, state.moved, forcing, damping, state.check, shift, gain
         )
         model, verdict = self.inner.build(state.model, state.weights, state.point, request)
         checked = state.check & verdict.second_order
@@ -142,10 +147,17 @@ class Loop(eqx.Module):
         point, progress, refresh = state.point, state.progress, state.refresh
         step = self.inner.propose(state.model, self._radius(state))
         x = jnp.where(refresh, point.x, point.x + step.direction)
-        trial = evaluate(self.program, state.weights, x)
+        wide = (state.monitor.finishing > 0) & self.program.affine_constraints
+        reach = jnp.where(wide, eps(x) ** 0.25, eps(x) ** 0.5)
+        slight = jnp.all(jnp.abs(step.direction) < reach * state.scales.variables)
+        slight &= ~refresh & ~state.predictor
+        update = (slight, point, step.direction) if self.inner.dense else None
+        trial = evaluate(self.program, state.weights, x, update)
 
         # Without this allowance, rounding in the merit would reject the last steps.
-        rounding = 50 * eps(x) * (jnp.abs(point.merit) + 10 * state.scales.slope)
+        duals = point.multipliers.eq, *map(diagonal, point.multipliers.psd)
+        terms = total(jnp.abs(d) * r for d, r in zip(duals, jax.tree.leaves(state.scales.rows), strict=True))
+        rounding = 50 * eps(x) * (jnp.abs(point.merit) + 10 * state.scales.slope + terms)
         decrease = point.merit - trial.merit
         ratio = (decrease + rounding) / (step.predicted + rounding + tiny(x))
         if not self.inner.second_order:
@@ -192,11 +204,12 @@ class Loop(eqx.Module):
             state.monitor, point, found, state.progress, signals, units, limits, steps,
             steps >= self.max_steps, state.first,
         )
-        ended = ruling.result != RUNNING
+        result = jnp.where(ruling.result == RUNNING, state.result, ruling.result)
+        ended = result != RUNNING
         changing = ~ruling.hold & ~ended & ~ruling.retry
         outer_step = (ended | ~ruling.hold & ~signals.minor) & ~state.first
         state = state._replace(
-            monitor=monitor, units=units, scales=found.scales, first=False, result=ruling.result,
+            monitor=monitor, units=units, scales=found.scales, first=False, result=result,
             check=state.check & ~changing | ruling.check,
             history=self._record(state, outer_step),
             stats=_count(state.stats, outer=outer_step),

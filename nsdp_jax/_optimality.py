@@ -31,7 +31,7 @@ from ._linalg import (
     numerics,
     orthonormalise,
     outer,
-    probes,
+    generic,
     tiny,
     total,
 )
@@ -113,7 +113,7 @@ def _dense_curvature(program: Program, x: Array, multipliers: Cones, active: Act
 
 def _lanczos_curvature(program: Program, x: Array, multipliers: Cones, scales: Scales) -> Array:
     lagrangian = program.hessian_product(x, multipliers)
-    start = probes(1, x.shape, x.dtype)[0]
+    start = generic(x.shape, x.dtype)
 
     def on_critical_subspace() -> Array:
         active = active_set(program.constraints(x), multipliers, scales, _KERNEL_MARGIN)

@@ -13,13 +13,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ._cones import Cones
-from ._linalg import diagonal, eps, largest, norm, outer, probes, tiny, total
+from ._linalg import diagonal, eps, generic, largest, norm, outer, probes, tiny, total
 from ._program import Program
 
 # Up to this many variables, one product for each is as cheap as an estimate, and exact.
 _EXACT_SIZE = 16
 # Alternating row and column scaling gets within a small factor in this many sweeps.
 _SWEEPS = 6
+# Products for one estimate. Past the second number of variables, they and the sweeps are halved.
+_PROBES, _LARGE = 8, 2_000
 # Where the objective's slope vanishes, this share of its curvature stands in for it.
 _CURVATURE_SHARE = 1e-5
 # Where its curvature vanishes too, as for x**4, this share of its size at the start does.
@@ -47,16 +49,14 @@ class Scales(NamedTuple):
 
 
 def probe_count(size: int) -> int:
-    """Products for one estimate: fewer on large problems, where each costs real time."""
-    return 8 if size <= 2_000 else 4
+    return _PROBES // (1 if size <= _LARGE else 2)
 
 
 def _directions(x: Array) -> Array:
     """Rows u with sum(u u') about the identity."""
     if x.size <= _EXACT_SIZE:
         return jnp.eye(x.size, dtype=x.dtype)
-    count = probe_count(x.size)
-    return probes(count, x.shape, x.dtype) / count**0.5
+    return probes(probe_count(x.size), x.shape, x.dtype)
 
 
 def _row_sizes(values: Cones, changes: Cones) -> Cones:
@@ -79,12 +79,11 @@ def entry_sizes(rows: Cones) -> Cones:
     return Cones(rows.eq, tuple(outer(jnp.sqrt(r)) for r in rows.psd))
 
 
-def column_norms(pull: Callable[[Cones], Array], weights: Cones, size: int) -> Array:
+def column_norms(pull: Callable[[Cones], Array], weights: Cones, count: int, seed: Array | int = 0) -> Array:
     """For each variable, about the norm of its derivative times `weights`, entry by entry."""
-    count = probe_count(size)
-    noise = lambda w, seed: probes(count, w.shape, w.dtype, seed) * w
+    noise = lambda w, part: probes(count, w.shape, w.dtype, 1_000 * seed + part) * w
     stacks = tuple(jnp.tril(noise(w, 2 + index)) for index, w in enumerate(weights.psd))
-    return jnp.sqrt(jnp.mean(jax.vmap(pull)(Cones(noise(weights.eq, 1), stacks)) ** 2, 0))
+    return jnp.sqrt(jnp.sum(jax.vmap(pull)(Cones(noise(weights.eq, 1), stacks)) ** 2, 0))
 
 
 def find_units(program: Program, x: Array) -> tuple[Units, Cones]:
@@ -97,18 +96,20 @@ def find_units(program: Program, x: Array) -> tuple[Units, Cones]:
     directions = _directions(x)
 
     def equilibrate(least: Array, constants: Cones) -> tuple[Array, Cones]:
-        def sweep(_: int, state: tuple[Array, Cones]) -> tuple[Array, Cones]:
+        def sweep(index: Array, state: tuple[Array, Cones]) -> tuple[Array, Cones]:
             sizes = state[0]
             rows = _row_sizes(constants, jax.vmap(push)(directions * sizes))
             weights = jax.tree.map(jnp.reciprocal, entry_sizes(rows))
             scaled = jax.tree.map(lambda c, w: (c * w) ** 2, constants, weights)
             anchor = jnp.minimum(jnp.sqrt(total(jax.tree.leaves(scaled))), 1)
-            found = anchor / column_norms(pull, weights, x.size)
+            found = anchor / column_norms(pull, weights, _PROBES, index)
             found = jnp.where(jnp.isfinite(found) & (found > 0), found, sizes)
+            # Later growth is the estimates' noise feeding on itself, or rows with many variables.
+            found = jnp.where(index < 2, found, jnp.minimum(found, 1.5 * sizes))
             return jnp.maximum(least, found), rows
 
         rows = Cones(constants.eq, tuple(map(diagonal, constants.psd)))
-        return lax.fori_loop(0, _SWEEPS, sweep, (jnp.where(x == 0, 1, jnp.abs(x)), rows))
+        return lax.fori_loop(0, _SWEEPS // (1 if x.size <= _LARGE else 2), sweep, (jnp.where(x == 0, 1, jnp.abs(x)), rows))
 
     def intercept(value: Array, change: Array) -> Array:
         rounding = 100 * eps(x) * (jnp.abs(value) + jnp.abs(change))
@@ -136,7 +137,8 @@ def measure(program: Program, x: Array, least: Array, units: Units) -> tuple[Sca
     stiffness = sizes * jnp.sqrt(jnp.sum(bends * bends, 0))
     net = jnp.minimum(slope, jnp.abs(f) + norm(gradient * least))
     flat = slope + norm(stiffness) == 0
-    lowest = jnp.where(flat & (units.objective == 0), 1, _FLAT_SHARE * jnp.minimum(units.objective, 1))
+    lowest = 0 if program.affine_objective else _FLAT_SHARE * jnp.minimum(units.objective, 1)
+    lowest = jnp.where(flat & (units.objective == 0), 1, lowest)
     scales = Scales(
         variables=sizes,
         rows=rows,
@@ -149,7 +151,7 @@ def measure(program: Program, x: Array, least: Array, units: Units) -> tuple[Sca
 
     def skew(value: Array, change: Array, size: Array) -> Array:
         # A generic combination is symmetric only if the value and every derivative are.
-        mixed = value + jnp.sum(change * probes(len(change), (1, 1, 1), x.dtype), 0)
+        mixed = value + jnp.sum(change * generic((len(change), 1, 1, 1), x.dtype), 0)
         return jnp.abs(mixed - mixed.mT) / (size + jnp.abs(mixed))
 
     skews = map(skew, values.psd, changes.psd, entry_sizes(rows).psd)

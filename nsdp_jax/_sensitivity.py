@@ -30,7 +30,7 @@ from ._linalg import (
     norm,
     numerics,
     outer,
-    probes,
+    generic,
     select,
     total,
 )
@@ -90,7 +90,7 @@ def _regularised_inverse(
     push, pull = program.linearise(x)
     lagrangian, respond = program.hessian_product(x, multipliers), response(basis, weights)
     units = scales.variables
-    own = jnp.abs(lagrangian(probes(1, x.shape, x.dtype)[0] * units) * units)
+    own = jnp.abs(lagrangian(generic(x.shape, x.dtype) * units) * units)
     diagonal = estimate_diagonal(pull, basis, weights, x.size)
     diagonal += (own + jnp.mean(own) + eps(x) ** 0.5 * scales.objective) / (2 * units**2)
     product = lambda h: lagrangian(h) + pull(respond(push(h)))

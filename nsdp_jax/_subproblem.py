@@ -22,6 +22,7 @@ from ._linalg import (
     into_basis,
     largest,
     matmul,
+    select,
     total,
 )
 from ._program import Program
@@ -81,19 +82,34 @@ def _equation_terms(weights: Weights, g: Array) -> tuple[Array, Array]:
     return merit, weights.eq_shift - weights.eq_weight * g
 
 
-def evaluate(program: Program, weights: Weights, x: Array) -> Point:
-    """The merit function and its gradient, from one eigendecomposition of each matrix."""
+def evaluate(
+    program: Program, weights: Weights, x: Array, update: tuple[Array, Point, Array] | None = None
+) -> Point:
+    """The merit function and its gradient, from one eigendecomposition of each matrix.
+
+    When mu is small, the penalty magnifies rounding in G(x) into noise in the multipliers that no
+    step can remove. If `update` is (True, point, h) with x = point.x + h, the spectrum at `point`
+    is moved by DG h instead, which for a tiny h is as accurate and adds no new noise.
+    """
     objective, values = program.objective(x), program.constraints(x)
-    excess, basis, slack, duals = [], [], [], []
-    for matrix, congruence, shift in zip(
-        values.psd, weights.congruence, weights.shift, strict=True
-    ):
-        spectrum, vectors = eigh(diagonal_matrix(shift) - into_basis(congruence, matrix))
-        excess.append(spectrum)
-        basis.append(matmul(congruence, vectors))
-        slack.append(jnp.sum(vectors * vectors * shift[..., None], -2) - spectrum)
-        duals.append(from_spectrum(basis[-1], weights.mu * push(spectrum)))
     eq_merit, y = _equation_terms(weights, values.eq)
+    parts = values.psd, weights.congruence, weights.shift
+    if update is not None:
+        wanted, point, step = update
+        change = program.linearise(point.x)[0](step)
+        y = jnp.where(wanted, point.multipliers.eq - weights.eq_weight * change.eq, y)
+        parts = select(wanted, (change.psd, point.basis, point.excess), parts)
+    excess, basis, slack, duals = [], [], [], []
+    for value, matrix, congruence, shift in zip(values.psd, *parts, strict=True):
+        spectrum, vectors = eigh(diagonal_matrix(shift) - into_basis(congruence, matrix))
+        t = matmul(congruence, vectors)
+        excess.append(spectrum)
+        basis.append(t)
+        if update is None:
+            slack.append(jnp.sum(vectors * vectors * shift[..., None], -2) - spectrum)
+        else:
+            slack.append(jnp.sum(t * matmul(value, t), -2))
+        duals.append(from_spectrum(t, weights.mu * push(spectrum)))
     multipliers = Cones(y, tuple(duals))
     gradient = program.gradient(x, multipliers)
     merit = objective + eq_merit + weights.mu / 4 * total(e * push(e) for e in excess)
@@ -127,12 +143,13 @@ def reweight(program: Program, point: Point, change: Reweighting) -> tuple[Weigh
         expanded += [push(excess) * (excess / 4 - diagonal(offset)), response * offset / 2]
         lower_bound.append(jnp.maximum(shift - slack[-1], 0) ** 4 / 4)
     eq_merit, y = _equation_terms(weights, point.values.eq)
+    exact = largest(errors) < eps(mu) ** 0.5
     expansion = point._replace(
         excess=change.excess,
         basis=basis,
         slack=tuple(slack),
-        multipliers=Cones(change.eq_shift, tuple(duals)),
+        multipliers=Cones(jnp.where(exact, y, change.eq_shift), tuple(duals)),
         gradient=program.gradient(point.x, Cones(y, tuple(pulls))),
         merit=point.objective + eq_merit + mu * jnp.maximum(total(expanded), total(lower_bound)),
     )
-    return weights, expansion, largest(errors) < eps(mu) ** 0.5
+    return weights, expansion, exact

@@ -20,6 +20,8 @@ _LINEAR_SIZE_WEIGHT = 1e-2
 # The Jacobian's recent changes join the metric, and each step keeps this share of them. They
 # stop steps whose first-order effects cancel while the second-order ones do not.
 _BEND_MEMORY = 0.85
+# The share of an equation's weight in the penalty that goes into the metric.
+_EQ_SHARE = 0.1
 
 
 class Model(NamedTuple):
@@ -65,9 +67,9 @@ class Dense(eqx.Module):
         sizes = 1 / request.units**2
         metric = jnp.diag(sizes)
         if self.shaped:
-            relative = Cones(
-                1 / request.eq_units**2, tuple(outer(1 / jnp.maximum(1, 1 - e)) for e in point.excess)
-            )
+            # Against the slack where there is one, else against the width of the penalty's wall.
+            inverse_slacks = tuple(outer(1 / jnp.maximum(1, 1 - e)) for e in point.excess)
+            relative = Cones(_EQ_SHARE * weights.eq_weight / weights.mu, inverse_slacks)
             metric = gram(packed, relative)
             if model.bend is not None:
                 change = jax.tree.map(jnp.subtract, jacobian, model.jacobian)
@@ -79,7 +81,7 @@ class Dense(eqx.Module):
             sizes *= _LINEAR_SIZE_WEIGHT if program.affine_objective else 1
             metric += jnp.diag(sizes + 10 * x.size * eps(x) * diagonal(metric))
 
-        curvatures, directions = generalised_eigh(hessian, metric)
+        curvatures, directions = generalised_eigh(hessian + jnp.diag(request.damping), metric)
         # A variable that nothing moves stays exactly where it is, and gathers no rounding.
         coupled = jnp.any(((hessian != 0) | (metric != 0)) & ~jnp.eye(x.size, dtype=bool), axis=1)
         directions *= (coupled | (point.gradient != 0) | (diagonal(hessian) < 0))[:, None]

@@ -8,7 +8,7 @@ from jax import Array
 
 from .._curvature import estimate_diagonal, response
 from .._krylov import Descent, truncated_cg
-from .._linalg import eps, norm, probes, select, tiny
+from .._linalg import eps, norm, generic, select, tiny
 from .._program import Program
 from .._subproblem import Point, Weights, penalty_curvature
 from .base import Request, Step, Verdict
@@ -49,14 +49,14 @@ class MatrixFree(eqx.Module):
         curvature = penalty_curvature(weights, point)
         respond = response(point.basis, curvature)
 
-        noise = probes(1, x.shape, x.dtype)[0]
+        noise = generic(x.shape, x.dtype)
         # Radii are root mean squares, so that 1 lets every variable change by its size.
         units = request.units * x.size**0.5
         own = jnp.abs(lagrangian(noise * units) * units)
         diagonal = estimate_diagonal(pull, point.basis, curvature, x.size)
         diagonal += (own + jnp.mean(own)) / (2 * units**2)
         diagonal += eps(x) ** 0.5 * jnp.mean(diagonal * units**2) / units**2 + request.shift
-        shift = jnp.where(check, request.shift + 100 * eps(x) * diagonal, 0)
+        shift = jnp.where(check, request.shift + 100 * eps(x) * diagonal, request.damping)
 
         descent, last, last_bend = truncated_cg(
             lambda h: lagrangian(h) + pull(respond(push(h))) + shift * h,

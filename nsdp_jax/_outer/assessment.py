@@ -25,6 +25,7 @@ class Assessment(NamedTuple):
     sharp_settled: Array  # feasible and complementary in the user's units as well
     sharp: Array  # and stationary
     violation: Array  # in the user's units; for matrices, an estimate from below
+    gap: Array  # the sum of |multiplier x slack|
     price: Array  # what the multipliers charge for the violation
 
 
@@ -64,5 +65,6 @@ def assess(
         sharp_settled=sharp_settled,
         sharp=sharp_settled & sharp_force,
         violation=largest([jnp.abs(values.eq), *quotients]).astype(x.dtype),
+        gap=gap,
         price=-total(products),
     )

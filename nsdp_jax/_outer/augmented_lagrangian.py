@@ -23,6 +23,9 @@ _CONVERGED, _STEP_LIMIT, _FIRST_ORDER_STEP_LIMIT = 0.1, 40, 100
 # mu falls by the first factor after a converged inner solve, and by the second after an easy
 # one. It stays while a multiplier is still growing by the cube of the last number.
 _THETA, _EASY_THETA, _EASY_STEPS, _UNSETTLED = 5.0, 10.0, 3, 1.5
+# Iterative inner methods slow down as mu falls. For them it falls by the second factor, and only
+# when the gap or the violation fails to shrink to the first share.
+_BRISK, _UNIFORM_THETA = 0.2, 3.0
 # An excess past this, and past the next factor times its value at the outer step, is running
 # away. The penalty then grows by the third, and mu to at least the fourth times f's size.
 _RUNAWAY, _RUNAWAY_GROWTH, _RAISE, _LEAST_MU = 2.0, 1.5, 4.0, 0.01
@@ -43,8 +46,6 @@ _WEAK = 0.1
 # Easy inner solves with mu below this share of f's size mean a solution is near. Leaving the
 # interior there gives superlinear convergence.
 _LEAVE_INTERIOR = 1e-3
-# Rounding in the multipliers grows as mu falls. When only it is left, mu is divided by this.
-_POLISH_THETA = 0.03
 # A warm start sets mu to this share of f's size.
 _WARM_MU = 1e-3
 # A second attempt from a feasible point has walls this much thinner, to stay in its basin.
@@ -73,6 +74,7 @@ class Memory(NamedTuple):
     anchor: Array  # x at the last outer step
     anchor_objective: Array
     anchor_gradient: Array
+    anchor_error: Array  # the gap and the violation
     excess_limit: Array
     eq_sizes: Array
     eq_violation: Array  # at the anchor, against `eq_sizes`
@@ -118,6 +120,7 @@ class Multipliers(eqx.Module):
             anchor=x,
             anchor_objective=zero,
             anchor_gradient=zero,
+            anchor_error=jnp.zeros(2, x.dtype),
             excess_limit=zero + jnp.inf,
             eq_sizes=rows.eq,
             eq_violation=zero + jnp.inf,
@@ -146,9 +149,14 @@ class Multipliers(eqx.Module):
             eq_change = jnp.abs(point.values.eq) * jnp.sqrt(weights.eq_weight / weights.mu)
             change = largest([eq_change, *(jnp.abs(s) * jnp.maximum(e, 0) ** 2 for e, s in pairs)])
             enough = _CONVERGED * weights.mu * jnp.minimum(change, 1)
-            enough += 1e-3 * self.tol * scales.gap + 10 * eps(point.x) * jnp.abs(point.merit)
-            free = ~progress.step.at_edge | (progress.radius >= 1)
-            converged = progress.accepted & free & (progress.remaining < enough)
+            negligible = jnp.minimum(0.01 * self.tol * scales.gap, 0.01 * weights.mu)
+            negligible += 10 * eps(point.x) * jnp.abs(point.merit)
+            # Late on, a step at the edge that went well may be closing in on a wall it cannot see.
+            step, late = progress.step, weights.mu < _LEAVE_INTERIOR * scales.objective
+            closing_in = step.at_edge & (progress.radius > 1.2 * step.length) & late
+            free = ~step.at_edge | (progress.radius >= 1)
+            converged = (free & (progress.remaining < enough)) | (progress.remaining < negligible)
+            converged &= progress.accepted & ~closing_in
             cut_short = (progress.steps >= _STEP_LIMIT) | (progress.radius < eps(point.x) ** 0.6)
         else:
             converged = norm(point.gradient) <= 0.1 * memory.anchor_gradient
@@ -196,15 +204,19 @@ class Multipliers(eqx.Module):
 
         inside = largest((-s for s in point.slack), -1.0) < 0
         seeking = jnp.where(first, _SEEKING_STEPS * self.interior, memory.seeking - updating)
-        seeking = jnp.where(inside | found.sharp_feasible & ~first, 0, jnp.maximum(seeking, 0))
+        seeking = jnp.where(inside | found.sharp_feasible & (~first | (thinning > 1)), 0, jnp.maximum(seeking, 0))
 
         easy = progress.steps <= _EASY_STEPS
         theta = jnp.where(easy, _EASY_THETA, _THETA)
+        if self.uniform:
+            error = jnp.stack([found.gap, found.violation])
+            met = jnp.stack([found.complementary, found.feasible]) & found.sharp_settled
+            brisk = jnp.all((error <= _BRISK * memory.anchor_error) | met)
+            theta = jnp.where(brisk, 1, _UNIFORM_THETA)
         steady = (largest(point.excess) <= _UNSETTLED) | self.uniform
         theta = jnp.where(converged & steady & ~found.sharp_settled & (seeking == 0), theta, 1)
         theta = jnp.where(found.complementary & ~found.feasible & (not self.uniform), 1, theta)
         theta = jnp.where(seeking == 0, jnp.clip(mu / (10 * size), theta, _EASY_THETA), theta)
-        theta = jnp.where(found.sharp_settled & found.stationary & ~first, _POLISH_THETA, theta)
         steepen = runaway & (mu >= size)
         new_mu = jnp.where(updating, mu / theta, jnp.where(soften, _RAISE * mu, mu))
         new_mu = jnp.where(runaway & ~steepen, jnp.maximum(_RAISE * mu, _LEAST_MU * size), new_mu)
@@ -222,7 +234,7 @@ class Multipliers(eqx.Module):
         factor = jnp.where(steepen, _RAISE, jnp.where(soften, 1 / _RAISE, 1))
         surplus = jnp.where(seeking > 0, _SEEKING_SURPLUS, jnp.where(stay_inside, walls.RESTING**-3, 1))
         opening = jnp.where(inside, clearance, _SEEKING_CLEARANCE) * thinning
-        weakness = jnp.where(memory.attempt == 2, _WEAK, 1)
+        weakness = jnp.where(memory.attempt == 2, _WEAK, thinning)
         drawn_to = jnp.where(soften | runaway & ~undo, clearance, jnp.inf)
         new_walls, keep, expansion, here = [], [], [], []
         for excess, slack, kept in zip(point.excess, point.slack, memory.keep, strict=True):
@@ -241,7 +253,7 @@ class Multipliers(eqx.Module):
 
         g = jnp.abs(point.values.eq)
         violation = largest([g / memory.eq_sizes])
-        slow = converged & ~found.feasible & (violation > _EQ_PROGRESS * memory.eq_violation)
+        slow = converged & (violation > jnp.maximum(_EQ_PROGRESS * memory.eq_violation, self.tol))
         boost = memory.eq_boost * jnp.where(slow | runaway & (violation > 1), _EQ_BOOST, 1)
         ratio = jnp.maximum(new_mu / size, jnp.minimum(size / new_mu, eps(mu) ** -0.35))
         eq_weight = _EQ_WEIGHT * boost * ratio * size / scales.rows.eq**2
@@ -260,6 +272,7 @@ class Multipliers(eqx.Module):
             anchor=point.x,
             anchor_objective=point.objective,
             anchor_gradient=norm(point.gradient),
+            anchor_error=jnp.stack([found.gap, found.violation]),
             excess_limit=jnp.maximum(_RUNAWAY, _RUNAWAY_GROWTH * largest(here)),
             eq_sizes=scales.rows.eq,
             eq_violation=largest([g / scales.rows.eq]),

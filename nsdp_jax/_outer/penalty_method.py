@@ -16,9 +16,9 @@ from .assessment import Assessment
 from .base import Decision, Frame, Progress, Signals, check_settings
 
 # delta_k starts at the first, falls by the second, and stops at the third times `tol`.
-_DELTA_START, _DELTA_FACTOR, _DELTA_END = 0.5, 0.2, 0.1
-# A violation this many times a constraint's size at the start: the subproblem has no minimum.
-_RUNAWAY = 1e6
+_DELTA_START, _DELTA_FACTOR, _DELTA_END = 0.5, 0.2, 0.5
+# A violation, or a fall in f, this many times its size at the start: the subproblem has no minimum.
+_RUNAWAY = 1e8
 # The most steps for one subproblem of an optax optimiser, which may never reach delta_k.
 _FIRST_ORDER_STEPS = 500
 
@@ -28,7 +28,7 @@ class PenaltyMethod(eqx.Module):
 
     gamma starts at `gamma0`, and is multiplied by `theta` when the violation fails to fall to
     `eta` times its last value. The theory assumes a feasible start. The violation falls only
-    like gamma^(-1/3), so `tol` defaults to 1e-4 in float64 and 1e-2 in float32.
+    like gamma^(-1/3), so `tol` defaults to 5e-4 in float64 and 1e-2 in float32.
     """
 
     tol: float | None = None
@@ -50,7 +50,8 @@ class Memory(NamedTuple):
     violation: Array  # u_k; infinity for k = 0
     level: Array  # delta_k, before it is put in the problem's units
     delta: Array
-    bound: Array
+    bound: Array  # on the violation
+    pit: Array  # on f, at an infeasible point
 
 
 def _violation(point: Point) -> Array:
@@ -81,7 +82,7 @@ class Algorithm1(eqx.Module):
         )
         inf, level = jnp.full_like(gamma, jnp.inf), jnp.full_like(gamma, _DELTA_START)
         bound = _RUNAWAY * largest([rows.eq, *rows.psd], 1.0).astype(x.dtype)
-        return weights, Memory(jnp.array(True), x, inf, inf, level, level, bound)
+        return weights, Memory(jnp.array(True), x, inf, inf, level, level, bound, -inf)
 
     def admissible(self, memory: Memory, trial: Point) -> Array:
         return jnp.array(True)
@@ -92,7 +93,8 @@ class Algorithm1(eqx.Module):
     def read(
         self, memory: Memory, weights: Weights, point: Point, progress: Progress, scales: Scales
     ) -> Signals:
-        runaway = _violation(point) > memory.bound
+        violation = _violation(point)
+        runaway = (violation > memory.bound) | ((violation > self.tol) & (point.objective < memory.pit))
         stuck = progress.radius < eps(point.x)
         if not self.second_order:
             stuck |= progress.steps >= _FIRST_ORDER_STEPS
@@ -127,6 +129,7 @@ class Algorithm1(eqx.Module):
             first=jnp.array(False),
             ceiling=jnp.where(first & found.feasible, point.objective, memory.ceiling),
             violation=jnp.where(first | signals.runaway, memory.violation, violation),
+            pit=jnp.where(first, point.objective - _RUNAWAY * scales.objective, memory.pit),
             level=level,
             delta=level * unit,
         )

@@ -20,9 +20,11 @@ CODE = {name: code for code, name in enumerate(NAMES)}
 _FINISHING_STEPS = 5
 # Stall after this many outer steps in a row that neither converge nor move f by this share.
 _IDLE_LIMIT, _IDLE_SHARE = 6, 1e-5
-# A variable past this multiple of its typical size, still growing by this share a step, is on
-# its way to infinity. After this many such points that are otherwise optimal, the solve stalls.
-_FAR, _GROWTH, _DRIFT_LIMIT = 10.0, 0.01, 4
+# A variable past this multiple of its typical size, which grew by this share at each of so many
+# outer steps, is on its way to infinity. That many more, otherwise optimal, and the solve stalls.
+_FAR, _GROWTH, _STREAK = 10.0, 0.02, 3
+# This many with no feasible point seen: the constraints hold only in the limit.
+_INFEASIBLE_STREAK = 20
 # The violation is at a local minimum after this many converged outer steps that failed to cut
 # it by a tenth, though the multipliers charged this multiple of f's size for it.
 _DEADLOCK_LIMIT, _RUINOUS = 3, 1e6
@@ -43,10 +45,10 @@ class Monitor(NamedTuple):
     best: Best
     ceiling: Array  # f at a feasible start, else infinity
     start_objective: Array
-    last_x: Array  # at the last review
-    last_objective: Array  # at the last outer step
+    last_x: Array  # at the last outer step
+    last_objective: Array
     last_violation: Array
-    growing: Array
+    streak: Array  # for each variable, outer steps in a row at which it grew
     drift: Array
     idle: Array
     finishing: Array  # reviews in a row at which only stationarity was missing
@@ -66,7 +68,7 @@ class Ruling(NamedTuple):
 def start(point: Point, scales: Scales) -> Monitor:
     inf, no, zero = jnp.full((), jnp.inf, point.x.dtype), jnp.array(False), jnp.array(0)
     best = Best(point.x, point.objective, point.multipliers, scales, inf, no)
-    return Monitor(best, inf, inf, point.x, inf, inf, no, zero, zero, zero, zero - 1, zero, no, zero)
+    return Monitor(best, inf, point.objective, point.x, inf, inf, jnp.zeros(point.x.shape, int), zero, zero, zero, zero - 1, zero, no, zero)
 
 
 class Limits(NamedTuple):
@@ -74,6 +76,13 @@ class Limits(NamedTuple):
     polish_steps: int
     attempts: int  # ways the outer method has to look for a feasible point
     free_check: bool  # whether a second-order check costs nothing extra
+
+
+def has_diverged(monitor: Monitor, point: Point, units: Units) -> Array:
+    """Whether x or f has gone so far that the start is lost in its rounding."""
+    horizon = 1 / eps(point.x)
+    fallen = monitor.start_objective - point.objective > horizon * units.objective
+    return jnp.any(jnp.abs(point.x) > horizon * units.typical) | (fallen & (units.objective > 0))
 
 
 def _record(best: Best, point: Point, found: Assessment, certified: Array) -> Best:
@@ -91,11 +100,10 @@ def review(
     """Weigh an assessed point. `first` marks a start, whose multipliers mean nothing yet."""
     x, f, scales = point.x, point.objective, found.scales
     size = jnp.abs(x)
-    moved = jnp.any(x != monitor.last_x)
     outward = (size - jnp.abs(monitor.last_x) > _GROWTH * size) & (size > _FAR * units.typical)
-    growing = jnp.where(moved, jnp.any(outward), monitor.growing)
+    streak = jnp.where(outward, monitor.streak + 1, 0)
+    growing = jnp.any(streak >= _STREAK)
     ceiling = jnp.where((steps == 0) & found.sharp_feasible, f, monitor.ceiling)
-    start_objective = jnp.where(first, f, monitor.start_objective)
 
     settled = found.feasible & found.complementary & ~first
     optimal = settled & found.stationary & signals.final
@@ -110,24 +118,23 @@ def review(
     finishing &= signals.converged | (monitor.finishing > 0)
     count = jnp.where(finishing, monitor.finishing + 1, 0)
     wanted = found.sharp | ~polishing | (limits.free_check & ~best.certified)
-    check = passes & ~progress.checked & wanted & (moved | (monitor.finishing == 0))
-    hold = check | (finishing & (count < jnp.where(optimal, 3, _FINISHING_STEPS)) & ~signals.runaway)
+    check = passes & ~progress.checked & wanted & progress.accepted
+    hold = check | (finishing & (count < _FINISHING_STEPS) & ~signals.runaway & ~(optimal & growing))
 
     still = jnp.abs(f - monitor.last_objective) < _IDLE_SHARE * scales.gap
     counts = ~hold & ~signals.minor
     idle = jnp.where(still, monitor.idle + ((~signals.converged | finishing) & ~signals.runaway), 0)
     idle = jnp.where(counts, idle, monitor.idle)
-    drift = monitor.drift + (optimal & growing & moved)
+    drift = monitor.drift + (optimal & growing)
     in_vain = ~found.feasible & (found.violation > 0.9 * monitor.last_violation)
     in_vain &= found.price > _RUINOUS * jnp.maximum(scales.objective, units.objective)
     deadlocked = jnp.where(in_vain, monitor.deadlocked + signals.converged, 0)
     ever_feasible = monitor.ever_feasible | found.feasible
 
-    horizon = 1 / eps(x)
-    diverged = jnp.any(size > horizon * units.typical)
-    diverged |= start_objective - f > horizon * jnp.maximum(units.objective, eps(x) ** 4)
-    falling = (f < start_objective) & (scales.slope > 0.1 * units.objective)
-    stuck = (diverged & ~signals.runaway) | (idle >= _IDLE_LIMIT) | (drift >= _DRIFT_LIMIT)
+    diverged = has_diverged(monitor, point, units)
+    falling = (f < monitor.start_objective) & (scales.slope > 0.1 * units.objective)
+    stuck = (diverged & ~signals.runaway) | (idle >= _IDLE_LIMIT) | (drift >= _STREAK)
+    stuck |= ~ever_feasible & jnp.any(streak >= _INFEASIBLE_STREAK)
     infeasible = deadlocked >= _DEADLOCK_LIMIT
 
     regress = (settled & worse & signals.converged | infeasible & ever_feasible)
@@ -151,11 +158,11 @@ def review(
     monitor = Monitor(
         best=best,
         ceiling=ceiling,
-        start_objective=start_objective,
-        last_x=x,
+        start_objective=monitor.start_objective,
+        last_x=jnp.where(counts, x, monitor.last_x),
         last_objective=jnp.where(counts, f, monitor.last_objective),
         last_violation=jnp.where(counts, found.violation, monitor.last_violation),
-        growing=growing,
+        streak=jnp.where(counts, streak, monitor.streak),
         drift=jnp.where(retry, 0, drift),
         idle=jnp.where(retry, 0, idle),
         finishing=jnp.where(hold & ~retry, jnp.maximum(count, 1), 0),
