@@ -62,6 +62,9 @@ class LinearSdp(NamedTuple):
             for v, d in zip(values, self.orders, strict=True)
         )
 
+    def is_solved_by(self, x: np.ndarray, printed: str) -> bool:
+        return matches_optimum(self.c @ x, printed) and self.violation(x) <= 1e-6
+
 
 def sdplib_path(folder: Path, name: str) -> Path:
     return folder / "sdplib" / f"{name}.dat-s"

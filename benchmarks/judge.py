@@ -40,6 +40,16 @@ def hinf_norm(plant: Plant, K: np.ndarray) -> float:
     return float(max(gains.max(), np.linalg.norm(D, 2), *refined))
 
 
+def hinf_at_most(plant: Plant, K: np.ndarray, level: float) -> bool:
+    """`hinf_norm` <= level, after a look at the poles' frequencies that settles most cases."""
+    A, B, C, D = close_loop(plant, K)
+    if not is_stable(A):
+        return False
+    shifted = 1j * np.append(0, np.abs(np.linalg.eigvals(A)))[:, None, None] * np.eye(len(A)) - A
+    glance = np.linalg.norm(C @ np.linalg.solve(shifted, B[None]) + D, 2, axis=(1, 2)).max()
+    return bool(glance <= level and hinf_norm(plant, K) <= level)
+
+
 def h2_norm(plant: Plant, K: np.ndarray) -> float:
     A, B, C, D = close_loop(plant, np.asarray(K))
     if not is_stable(A) or np.abs(D).max() > 1e-6:
@@ -81,3 +91,21 @@ def correlation_error(A: np.ndarray, X: np.ndarray) -> float:
     values, vectors = np.linalg.eigh(A + np.diag(np.sum((X - A) * X, axis=1)))
     projection = vectors * np.maximum(values, 0) @ vectors.T
     return float(max(np.abs(X - projection).max(), np.abs(np.diag(X) - 1).max()))
+
+
+def nearest_correlation(A: np.ndarray) -> np.ndarray:
+    """The answer for a small A, to rounding, from the dual equation diag([A + diag(y)]_+) = 1."""
+
+    def projection(y: np.ndarray) -> np.ndarray:
+        values, vectors = np.linalg.eigh(A + np.diag(y))
+        return vectors * np.maximum(values, 0) @ vectors.T
+
+    root = scipy.optimize.root(lambda y: np.diag(projection(y)) - 1, np.zeros(len(A)), tol=1e-14)
+    return projection(root.x)
+
+
+def correlation_gradient_error(A: np.ndarray, gradient: np.ndarray, probe: np.ndarray) -> float:
+    """The error in the gradient of <probe, X(A)> along `probe`, relative to central differences."""
+    step = 1e-5 * probe
+    slope = np.sum(probe * (nearest_correlation(A + step) - nearest_correlation(A - step))) / 2e-5
+    return float(abs(np.sum(gradient * probe) / slope - 1))

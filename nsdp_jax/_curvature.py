@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from ._cones import Cones
-from ._linalg import from_basis, into_basis, matmul
+from ._linalg import eps, from_basis, generic, into_basis, matmul
 from ._program import Program
 from ._scaling import column_norms, probe_count
 
@@ -99,7 +99,7 @@ def response(basis: Stacks, weights: Cones) -> Callable[[Cones], Cones]:
 def estimate_diagonal(
     pull: Callable[[Cones], Array], basis: Stacks, weights: Cones, size: int
 ) -> Array:
-    """About the diagonal of the quadratic form, for a preconditioner."""
+    """About the diagonal of the quadratic form."""
 
     def by_entry(t: Array, c: Array) -> Array:
         twice_off_diagonal = 2 - jnp.eye(t.shape[-1], dtype=t.dtype)
@@ -107,6 +107,18 @@ def estimate_diagonal(
 
     entries = Cones(weights.eq, tuple(map(by_entry, basis, weights.psd)))
     return column_norms(pull, jax.tree.map(jnp.sqrt, entries), probe_count(size)) ** 2
+
+
+def preconditioner(
+    hessian: Callable[[Array], Array], pull: Callable[[Cones], Array], basis: Stacks,
+    weights: Cones, units: Array,
+) -> Array:
+    """About the diagonal of `hessian` plus the quadratic form, kept away from zero."""
+    # One product shows a diagonal Hessian exactly; the mean covers what cancels in any other.
+    own = jnp.abs(hessian(generic(units.shape, units.dtype) * units) * units)
+    scaled = estimate_diagonal(pull, basis, weights, units.size) * units**2
+    scaled += 0.9 * own + 0.1 * jnp.mean(own)
+    return (scaled + eps(units) ** 0.5 * jnp.mean(scaled)) / units**2
 
 
 def _dense_flops(program: Program) -> float:

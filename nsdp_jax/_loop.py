@@ -25,7 +25,7 @@ from ._program import Program
 from ._progress import Bar
 from ._scaling import Scales, Units
 from ._solution import History, Stats
-from ._subproblem import Point, Weights, evaluate, reweight
+from ._subproblem import Point, Update, Weights, evaluate, reweight
 
 # After a change of weights the radius is at least the first. A step from an expanded penalty is
 # trusted for the second times as far, since it aims at the next solution.
@@ -151,7 +151,7 @@ class Loop(eqx.Module):
         reach = jnp.where(wide, eps(x) ** 0.25, eps(x) ** 0.5)
         slight = jnp.all(jnp.abs(step.direction) < reach * state.scales.variables)
         slight &= ~refresh & ~state.predictor
-        update = (slight, point, step.direction) if self.inner.dense else None
+        update = Update(slight & self.inner.second_order, point, step.direction, self.inner.dense)
         trial = evaluate(self.program, state.weights, x, update)
 
         # Without this allowance, rounding in the merit would reject the last steps.

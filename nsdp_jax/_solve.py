@@ -190,5 +190,7 @@ def solve(
     ```
     """
     options = check_options(problem, solver, max_steps, history, progress)
-    solution = _run(problem, prepare_start(x0), prepare_args(args), options, jnp.asarray(options.max_steps))
+    # Only the history's length depends on the limit, so without one a new limit compiles nothing.
+    limit, options = jnp.asarray(options.max_steps), options._replace(max_steps=min(options.max_steps, _HISTORY_ROWS) * history)
+    solution = _run(problem, prepare_start(x0), prepare_args(args), options, limit)
     return raise_unless_successful(solution) if throw else solution

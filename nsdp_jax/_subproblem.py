@@ -66,6 +66,19 @@ class Reweighting(NamedTuple):
     eq_shift: Array
 
 
+class Update(NamedTuple):
+    """Asks for the multipliers at `point.x + step` to be updated, not computed afresh.
+
+    A steep penalty magnifies rounding in g(x) and G(x) into noise in the multipliers that no step
+    can remove. Moving them by the derivative along a tiny step is as accurate, and adds none.
+    """
+
+    wanted: Array
+    point: Point
+    step: Array
+    matrices: bool  # False spares large problems a matrix product, and updates only y
+
+
 def push(excess: Array) -> Array:
     """The eigenvalues of Z in the basis T, over mu."""
     return jnp.maximum(excess, 0) ** 3
@@ -83,29 +96,25 @@ def _equation_terms(weights: Weights, g: Array) -> tuple[Array, Array]:
 
 
 def evaluate(
-    program: Program, weights: Weights, x: Array, update: tuple[Array, Point, Array] | None = None
+    program: Program, weights: Weights, x: Array, update: Update | None = None
 ) -> Point:
-    """The merit function and its gradient, from one eigendecomposition of each matrix.
-
-    When mu is small, the penalty magnifies rounding in G(x) into noise in the multipliers that no
-    step can remove. If `update` is (True, point, h) with x = point.x + h, the spectrum at `point`
-    is moved by DG h instead, which for a tiny h is as accurate and adds no new noise.
-    """
+    """The merit function and its gradient, from one eigendecomposition of each matrix."""
     objective, values = program.objective(x), program.constraints(x)
     eq_merit, y = _equation_terms(weights, values.eq)
     parts = values.psd, weights.congruence, weights.shift
     if update is not None:
-        wanted, point, step = update
+        wanted, point, step, matrices = update
         change = program.linearise(point.x)[0](step)
         y = jnp.where(wanted, point.multipliers.eq - weights.eq_weight * change.eq, y)
-        parts = select(wanted, (change.psd, point.basis, point.excess), parts)
+        if matrices:
+            parts = select(wanted, (change.psd, point.basis, point.excess), parts)
     excess, basis, slack, duals = [], [], [], []
     for value, matrix, congruence, shift in zip(values.psd, *parts, strict=True):
         spectrum, vectors = eigh(diagonal_matrix(shift) - into_basis(congruence, matrix))
         t = matmul(congruence, vectors)
         excess.append(spectrum)
         basis.append(t)
-        if update is None:
+        if update is None or not update.matrices:
             slack.append(jnp.sum(vectors * vectors * shift[..., None], -2) - spectrum)
         else:
             slack.append(jnp.sum(t * matmul(value, t), -2))

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from .._curvature import estimate_diagonal, response
+from .._curvature import preconditioner, response
 from .._krylov import Descent, truncated_cg
 from .._linalg import eps, norm, generic, select, tiny
 from .._program import Program
@@ -52,10 +52,7 @@ class MatrixFree(eqx.Module):
         noise = generic(x.shape, x.dtype)
         # Radii are root mean squares, so that 1 lets every variable change by its size.
         units = request.units * x.size**0.5
-        own = jnp.abs(lagrangian(noise * units) * units)
-        diagonal = estimate_diagonal(pull, point.basis, curvature, x.size)
-        diagonal += (own + jnp.mean(own)) / (2 * units**2)
-        diagonal += eps(x) ** 0.5 * jnp.mean(diagonal * units**2) / units**2 + request.shift
+        diagonal = preconditioner(lagrangian, pull, point.basis, curvature, units) + request.shift
         shift = jnp.where(check, request.shift + 100 * eps(x) * diagonal, request.damping)
 
         descent, last, last_bend = truncated_cg(

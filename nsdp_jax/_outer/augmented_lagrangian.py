@@ -46,8 +46,9 @@ _WEAK = 0.1
 # Easy inner solves with mu below this share of f's size mean a solution is near. Leaving the
 # interior there gives superlinear convergence.
 _LEAVE_INTERIOR = 1e-3
-# A warm start sets mu to this share of f's size.
-_WARM_MU = 1e-3
+# A warm start sets mu to this share of f's size, and no active wall is wider than a row's size
+# over the second number.
+_WARM_MU, _WARM_STEEPNESS = 1e-3, 100.0
 # A second attempt from a feasible point has walls this much thinner, to stay in its basin.
 _RETRY_THINNING = 1e4
 
@@ -237,7 +238,7 @@ class Multipliers(eqx.Module):
         weakness = jnp.where(memory.attempt == 2, _WEAK, thinning)
         drawn_to = jnp.where(soften | runaway & ~undo, clearance, jnp.inf)
         new_walls, keep, expansion, here = [], [], [], []
-        for excess, slack, kept in zip(point.excess, point.slack, memory.keep, strict=True):
+        for excess, slack, kept, basis, rows in zip(point.excess, point.slack, memory.keep, point.basis, scales.rows.psd, strict=True):
             strict = jnp.where(first, jnp.min(slack, -1) > 1e-12, jnp.max(excess, -1) < 1 - 1e-9)
             keep.append(jnp.where(updating | first, strict & stay_inside, kept))
             wall = select(
@@ -245,6 +246,10 @@ class Multipliers(eqx.Module):
                 walls.update(excess, slack, theta, surplus, clearance, keep[-1], self.uniform),
                 walls.rescale(excess, slack, factor, drawn_to, kept, self.uniform),
             )
+            if self.warm is not None and not self.uniform:
+                least = resuming * _WARM_STEEPNESS / jnp.sum(basis**2 * rows[..., None], -2)
+                near = updating & self.warm.usable & (memory.attempt == 0)
+                wall = select(near, walls.resumed(wall, excess, theta, least), wall)
             wall = select(first, walls.first(slack, opening, weakness, self.uniform), wall)
             new_walls.append(wall)
             here.append(walls.excess_at_point(wall, slack))

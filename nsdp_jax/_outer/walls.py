@@ -78,6 +78,16 @@ def update(
     return Wall(stretch, jnp.maximum(jnp.cbrt(force / stretch), 1))
 
 
+def resumed(wall: Wall, excess: Array, theta: Array, least_stretch: Array) -> Wall:
+    """`update`'s wall, for a solve that starts near its solution.
+
+    Such a solve has no early steps in which to steepen the walls of small multipliers, so they
+    get `least_stretch`. It needs no surplus force either, so the shift carries the multiplier.
+    """
+    stretch = jnp.where(excess > 0, jnp.maximum(wall.stretch, least_stretch), wall.stretch)
+    return Wall(stretch, jnp.where(excess > 0, excess * jnp.cbrt(theta / stretch), 1))
+
+
 def excess_at_point(wall: Wall, slack: Array) -> Array:
     """The new excess where x stands."""
     return wall.shift - wall.stretch * slack

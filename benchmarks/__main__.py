@@ -1,0 +1,66 @@
+"""Run one benchmark table: print a row for each problem, and write JSON and a plot."""
+
+import argparse
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+from . import harness, plots, reliability, scale, speed
+from .harness import Row, Settings
+
+
+class Table(NamedTuple):
+    rows: Callable[[Settings], Iterator[Row]]
+    summary: Callable[[list[Row], Settings], Row] = lambda rows, settings: {}
+    plot: Callable[[list[Row], Path], None] | None = None
+
+
+TABLES = {
+    "hinf": Table(reliability.hinf, reliability.control_summary),
+    "hinf-disguised": Table(reliability.hinf_disguised, reliability.control_summary),
+    "h2": Table(reliability.h2, reliability.control_summary),
+    "textbook-feasible": Table(reliability.textbook_feasible, reliability.control_summary),
+    "textbook-cold": Table(reliability.textbook_cold, reliability.control_summary),
+    "multistart": Table(reliability.multistart, reliability.control_summary),
+    "sdplib": Table(reliability.sdplib, reliability.count_right),
+    "trusses": Table(reliability.trusses, reliability.count_right),
+    "correlation": Table(speed.correlation, plot=plots.time_against_size),
+    "batch": Table(speed.batch, plot=plots.time_against_size),
+    "sdplib-speed": Table(speed.sdplib, speed.sdplib_summary, plots.performance_profile),
+    "control-speed": Table(speed.control, speed.control_summary, plots.performance_profile),
+    "first-call": Table(speed.first_call),
+    "large-correlation": Table(scale.large_correlation),
+    "large-sdplib": Table(scale.large_sdplib, reliability.count_right),
+    "large-plants": Table(scale.large_plants, reliability.count_right),
+    "growth": Table(scale.growth, plot=plots.time_against_size),
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("tables", nargs="+", choices=TABLES, metavar="TABLE", help=", ".join(TABLES))
+    parser.add_argument("--data", type=Path, help="the reference data folder")
+    parser.add_argument("--device", choices=("cpu", "gpu"), default="cpu")
+    parser.add_argument("--only", nargs="+", default=(), metavar="NAME", help="just these rows")
+    parser.add_argument("--time-limit", type=float, default=20, help="seconds for one peer's solve")
+    parser.add_argument("--out", type=Path, default=Path("results"), help="default: results")
+    options = parser.parse_args()
+    settings = Settings(options.data, options.device, tuple(options.only), options.time_limit)
+    harness.configure(settings.device)
+    options.out.mkdir(parents=True, exist_ok=True)
+    for name in options.tables:
+        print(f"\n## {name}")
+        table = TABLES[name]
+        rows = harness.print_rows(table.rows(settings))
+        if not rows:
+            parser.error(f"--only matches no row of {name}")
+        summary = table.summary(rows, settings)
+        harness.print_summary(summary)
+        report = {"environment": harness.environment(settings.device), "rows": rows, "summary": summary}
+        harness.write_json(options.out / f"{name}.json", report)
+        if table.plot:
+            table.plot(rows, options.out / f"{name}.png")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,171 @@
+"""Tables of time, as ratios to peers in the same run. Every answer is checked first."""
+
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import nsdp_jax as nsdp
+from nsdp_jax import problems
+
+from . import bilinear_peers, conic_peers, data, harness, judge, reliability
+from .harness import Row, Settings
+
+# The shift in the geometric mean of SDPLIB times, in seconds.
+_SHIFT = 1.0
+
+CORRELATION = nsdp.Problem(
+    lambda X, A: jnp.sum((X - A) ** 2) / 2, psd=lambda X, _: X, eq=lambda X, _: jnp.diag(X) - 1
+)
+
+
+def correlation_row(order: int) -> Row:
+    target = data.almost_correlation(order)
+    sol, row = harness.solve(problems.nearest_correlation(target))
+    error = judge.correlation_error(target, np.asarray(sol.x["X"]))
+    return {"order": order, "error": error, **row, "time in eighs": row["seconds"] / harness.eigh_seconds(order)}
+
+
+def correlation(settings: Settings) -> Iterator[Row]:
+    for order in settings.chosen([100, 200, 500]):
+        row, target = correlation_row(order), data.almost_correlation(order)
+        x, seconds = harness.timed(conic_peers.scs(conic_peers.from_correlation(target), 600))
+        error = judge.correlation_error(target, (conic_peers.correlation_map(order) @ x).reshape(target.shape))
+        both_right = max(error, row["error"]) < 1e-5
+        ratio = seconds / row["seconds"] if both_right else None
+        yield {**row, "SCS error": error, "SCS seconds": seconds, "times as fast": ratio}
+
+
+def _value_and_gradient(nearest: Any, targets: jax.Array, probe: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+    def loss(targets: jax.Array) -> tuple[jax.Array, jax.Array]:
+        X = nearest(targets)
+        return jnp.sum(X * probe), X
+
+    program, _ = harness.compiled(jax.grad(loss, has_aux=True), targets)
+    (gradient, X), seconds = harness.timed(lambda: program(targets))
+    return np.asarray(X), np.asarray(gradient + gradient.mT) / 2, seconds
+
+
+def batch(settings: Settings) -> Iterator[Row]:
+    count = 256
+    for order in settings.chosen([5, 10, 20]):
+        targets, probe = data.almost_correlation(order, batch=(count,)), data.almost_correlation(order, 1)
+        start = nsdp.Symmetric(np.eye(order))
+        ours = lambda A, start=start: nsdp.solve_batch(CORRELATION, start, A).x
+        row: Row = {"order": order}
+        for name, nearest in (("", ours), ("Moreau ", conic_peers.moreau_correlations(order, count, settings.device))):
+            X, gradient, seconds = _value_and_gradient(nearest, jnp.asarray(targets), probe)
+            row[name + "error"] = max(map(judge.correlation_error, targets, X))
+            errors = map(judge.correlation_gradient_error, targets[:8], gradient, [probe] * 8)
+            row[name + "gradient error"] = float(np.max(list(errors)))
+            row[name + "ms each"] = 1000 * seconds / count
+        yield {**row, "times as fast": row["Moreau ms each"] / row["ms each"]}
+
+
+def _peer_on_sdplib(settings: Settings, peer: str, name: str, printed: str) -> Row:
+    sdp = data.linear_sdp(data.sdplib_path(settings.folder, name))
+    x, seconds = harness.timed(getattr(conic_peers, peer)(conic_peers.from_sdp(sdp), settings.time_limit))
+    return {"seconds": seconds, "right": sdp.is_solved_by(x, printed)}
+
+
+def sdplib(settings: Settings) -> Iterator[Row]:
+    optima = data.sdplib_optima(settings.folder, "core")
+    for name in settings.chosen(optima):
+        row = reliability.sdplib_row(settings, name, optima[name])
+        for title in ("Clarabel", "SCS"):
+            # A peer checks its time limit only between iterations, so it runs where it can be stopped.
+            found = harness.isolated(settings, settings.time_limit + 2, _peer_on_sdplib, settings, title.lower(), name, optima[name])
+            row[f"{title} seconds"] = found["seconds"] if found and found["right"] else None
+        yield row
+
+
+def times(rows: list[Row], limit: float = np.inf) -> dict[str, list[float]]:
+    """Each solver's seconds on each row, with `limit` for a failure."""
+    found = {"nsdp_jax": [row["seconds"] if row.get("right", True) else None for row in rows]}
+    for key in rows[0]:
+        if key.endswith(" seconds"):
+            found[key.removesuffix(" seconds")] = [row[key] for row in rows]
+    return {name: [limit if t is None else min(t, limit) for t in ts] for name, ts in found.items()}
+
+
+def sdplib_summary(rows: list[Row], settings: Settings) -> Row:
+    summary: Row = {"time limit": settings.time_limit, "shift": _SHIFT}
+    for name, seconds in times(rows, settings.time_limit).items():
+        summary[f"{name} solved in time"] = sum(t < settings.time_limit for t in seconds)
+        summary[f"{name} shifted geometric mean"] = harness.geometric_mean(seconds, _SHIFT)
+    return summary
+
+
+def _time_to_target(instance: problems.Instance, plant: judge.Plant, target: float) -> float | None:
+    """The time of the shortest run, among doubling step limits, whose gain meets the target."""
+    for steps in (25, 50, 100, 200, 400, 800, 1600, 3000):
+        run = lambda steps=steps: nsdp.solve(*instance, max_steps=steps, throw=False)
+        sol = run()
+        if judge.hinf_at_most(plant, np.asarray(sol.x["K"]), target):
+            return harness.timed(run)[1]
+        if sol.status != "max_steps_reached":
+            break
+    return None
+
+
+def control(settings: Settings) -> Iterator[Row]:
+    """All three start from the builder's gain, in its coordinates and units."""
+    for name, plant, known in reliability.plants(settings, "hinf"):
+        jax.clear_caches()
+        since = time.perf_counter()
+        instance = problems.hinf_output_feedback(*plant)
+        row: Row = {"name": name, "finding the start": time.perf_counter() - since}
+        target = 1.01 * known["hinf"]["value"]
+        row["start is short"] = not judge.hinf_at_most(plant, np.asarray(instance.x0["K"]), target)
+        row["seconds"] = _time_to_target(instance, plant, target)
+
+        A, B1, B, C1, C, D11, D12, D21 = plant
+        T, inverse, level = (np.asarray(instance.args[key]) for key in ("T", "T_inverse", "level"))
+        scaled = T @ A @ inverse, T @ B1, T @ B, C1 @ inverse / level, C @ inverse, D11 / level, D12 / level, D21
+        start = np.asarray(instance.x0["K"]), np.eye(len(A)), 1.0
+        for title, peer in (("IPOPT", bilinear_peers.ipopt), ("convex-concave", bilinear_peers.convex_concave)):
+            seconds, K = peer(scaled, start, float(target / level), settings.time_limit)[-1]
+            row[f"{title} seconds"] = seconds if judge.hinf_at_most(plant, K, target) else None
+        yield row
+
+
+def control_summary(rows: list[Row], settings: Settings) -> Row:
+    found = times(rows)
+    summary: Row = {f"{name} within 1%": int(np.isfinite(ts).sum()) for name, ts in found.items()}
+    ours = found.pop("nsdp_jax")
+    for name, theirs in found.items():
+        # A start that already meets the target leaves nothing to time.
+        timed = [row["start is short"] for row in rows]
+        ratios = [t / o for t, o, use in zip(theirs, ours, timed, strict=True) if use and t + o < np.inf]
+        summary[f"times as fast as {name}, over {len(ratios)} plants"] = harness.geometric_mean(ratios)
+    return summary
+
+
+def _first_call(solver: str) -> Row:
+    weights, slopes = np.array([1.0, 1, 2, 1]), np.array([-5.0, -5, -21, 7])
+    objective = lambda x, _: x @ (weights * x) + x @ slopes
+    psd = lambda x, _: jnp.array([[2 * x[3], x[0]], [x[0], 2 * x[3]]])
+    problem = nsdp.Problem(objective, psd, ineq=lambda x, _: 8 - x @ x)
+    start = jax.block_until_ready(jnp.zeros(4))
+    if solver == "optimistix":
+        import optimistix
+
+        call = lambda: optimistix.minimise(objective, optimistix.BFGS(1e-7, 1e-7), start).value
+    else:
+        call = lambda: nsdp.solve(problem, start).x
+    since = time.perf_counter()
+    x = np.asarray(call())
+    seconds = time.perf_counter() - since
+    # With constraints, x lies on the ball, and x1 = 2 x4 makes the matrix singular.
+    right = np.allclose(x, -slopes / weights / 2, atol=1e-4) if solver == "optimistix" else np.allclose([x @ x, x[0]], [8, 2 * x[3]], atol=1e-6)
+    return {"seconds": seconds, "right": bool(right)}
+
+
+def first_call(settings: Settings) -> Iterator[Row]:
+    ours, theirs = (harness.isolated(settings, 600, _first_call, name) for name in ("nsdp_jax", "optimistix"))
+    assert ours and theirs
+    right = ours["right"] and theirs["right"]
+    yield {"right": right, "seconds": ours["seconds"], "optimistix seconds": theirs["seconds"], "times as long": ours["seconds"] / theirs["seconds"]}
