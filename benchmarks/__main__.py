@@ -38,7 +38,9 @@ TABLES = {
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("tables", nargs="+", choices=TABLES, metavar="TABLE", help=", ".join(TABLES))
+    parser.add_argument(
+        "tables", nargs="+", choices=TABLES, metavar="TABLE", help=", ".join(TABLES)
+    )
     parser.add_argument("--data", type=Path, help="the reference data folder")
     parser.add_argument("--device", choices=("cpu", "gpu"), default="cpu")
     parser.add_argument("--only", nargs="+", default=(), metavar="NAME", help="just these rows")
@@ -56,7 +58,11 @@ def main() -> None:
             parser.error(f"--only matches no row of {name}")
         summary = table.summary(rows, settings)
         harness.print_summary(summary)
-        report = {"environment": harness.environment(settings.device), "rows": rows, "summary": summary}
+        report = {
+            "environment": harness.environment(settings.device),
+            "rows": rows,
+            "summary": summary,
+        }
         harness.write_json(options.out / f"{name}.json", report)
         if table.plot:
             table.plot(rows, options.out / f"{name}.png")

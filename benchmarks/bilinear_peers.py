@@ -58,7 +58,9 @@ def ipopt(plant: judge.Plant, start: Start, target: float, time_limit: float) ->
     watch = Watch()
     options = {"tol": conic_peers.TOL, "print_level": 0, "sb": "yes", "max_iter": 100_000}
     solver = ca.nlpsol(
-        "hinf", "ipopt", {"x": x, "f": gamma, "g": g},
+        "hinf",
+        "ipopt",
+        {"x": x, "f": gamma, "g": g},
         {"ipopt": options, "print_time": False, "iteration_callback": watch},
     )
     clock["since"] = time.perf_counter()
@@ -93,7 +95,9 @@ def convex_concave(plant: judge.Plant, start: Start, target: float, time_limit: 
         constant = blocks(np.zeros(size))
         slopes = np.transpose([constant - blocks(e) for e in np.eye(size)])
         slopes[np.abs(slopes) < 1e-13 * np.abs(constant).max()] = 0
-        conic = conic_peers.Conic(sparse.csc_matrix((size, size)), np.eye(size)[-1], slopes, constant, 0, 0, orders)
+        conic = conic_peers.Conic(
+            sparse.csc_matrix((size, size)), np.eye(size)[-1], slopes, constant, 0, 0, orders
+        )
         run, since = conic_peers.clarabel(conic, time_limit), time.perf_counter()
         dK, dP, dgamma = split(run())
         spent = time.perf_counter() - since

@@ -24,7 +24,9 @@ class Conic(NamedTuple):
     scalars: int
     orders: list[int]
 
-    def packed(self, triangle: Callable[[int], tuple[np.ndarray, np.ndarray]]) -> tuple[Any, np.ndarray]:
+    def packed(
+        self, triangle: Callable[[int], tuple[np.ndarray, np.ndarray]]
+    ) -> tuple[Any, np.ndarray]:
         """A and b with each block cut to a triangle, its off-diagonal entries times sqrt(2)."""
         start = self.equations + self.scalars
         rows, factors = [np.arange(start)], [np.ones(start)]
@@ -34,7 +36,9 @@ class Conic(NamedTuple):
             factors.append(np.where(i == j, 1, np.sqrt(2)))
             start += order**2
         kept, factor = np.concatenate(rows), np.concatenate(factors)
-        return sparse.csc_matrix(sparse.diags(factor) @ sparse.csr_matrix(self.A)[kept]), factor * self.b[kept]
+        return sparse.csc_matrix(
+            sparse.diags(factor) @ sparse.csr_matrix(self.A)[kept]
+        ), factor * self.b[kept]
 
 
 def from_sdp(sdp: LinearSdp) -> Conic:
@@ -58,7 +62,15 @@ def from_correlation(target: np.ndarray) -> Conic:
     entries = correlation_map(order)
     A = sparse.vstack([entries[:: order + 1], -entries])
     b = np.concatenate([np.ones(order), np.zeros(order**2)])
-    return Conic(sparse.identity(A.shape[1], format="csc"), -entries.T @ target.ravel(), A, b, order, 0, [order])
+    return Conic(
+        sparse.identity(A.shape[1], format="csc"),
+        -entries.T @ target.ravel(),
+        A,
+        b,
+        order,
+        0,
+        [order],
+    )
 
 
 def scs(conic: Conic, time_limit: float) -> Callable[[], np.ndarray]:
@@ -92,8 +104,14 @@ def moreau_correlations(order: int, batch: int, device: str) -> Callable[[jax.Ar
     A, b = conic.packed(np.tril_indices)
     A, P = A.tocsr(), conic.P.tocsr()
     accuracy = moreau.IPMSettings(tol_gap_abs=TOL, tol_gap_rel=TOL, tol_feas=TOL)
-    settings = moreau.Settings(device="cpu" if device == "cpu" else "cuda", batch_size=batch, ipm_settings=accuracy)
+    settings = moreau.Settings(
+        device="cpu" if device == "cpu" else "cuda", batch_size=batch, ipm_settings=accuracy
+    )
     cones = moreau.Cones(num_zero_cones=order, psd_dims=[order])
-    solver = moreau.jax.Solver(A.shape[1], A.shape[0], P.indptr, P.indices, A.indptr, A.indices, cones, settings)
+    solver = moreau.jax.Solver(
+        A.shape[1], A.shape[0], P.indptr, P.indices, A.indptr, A.indices, cones, settings
+    )
     one = lambda q: solver.solve(jnp.asarray(P.data), jnp.asarray(A.data), q, jnp.asarray(b)).x
-    return lambda targets: (jax.vmap(one)(-targets.reshape(batch, -1) @ entries) @ entries.T).reshape(targets.shape)
+    return lambda targets: (
+        jax.vmap(one)(-targets.reshape(batch, -1) @ entries) @ entries.T
+    ).reshape(targets.shape)

@@ -81,7 +81,9 @@ _last_program: list[Any] = []
 def solve(instance: Any) -> tuple[nsdp.Solution, Row]:
     """Solve with default settings, timing compilation apart from the run."""
     instance = jax.tree.map(lambda a: jax.device_put(a) if eqx.is_array_like(a) else a, instance)
-    signature = jax.tree.flatten(jax.tree.map(lambda a: a.shape if eqx.is_array(a) else a, instance))
+    signature = jax.tree.flatten(
+        jax.tree.map(lambda a: a.shape if eqx.is_array(a) else a, instance)
+    )
     if _last_program[:1] != [signature]:
         _last_program[:] = signature, *compiled(_solve, *instance)
     _, program, compile_time = _last_program
@@ -99,7 +101,9 @@ def eigh_seconds(order: int) -> float:
     """The time of one symmetric eigendecomposition inside a compiled program."""
     repeats = max(1, 2_000_000 // order**3 // 10)
     matrix = jax.device_put(np.random.default_rng(0).normal(size=(order, order)))
-    loop = jax.jit(lambda a: jax.lax.fori_loop(0, repeats, lambda _, v: jax.numpy.linalg.eigh(a + v)[1], a))
+    loop = jax.jit(
+        lambda a: jax.lax.fori_loop(0, repeats, lambda _, v: jax.numpy.linalg.eigh(a + v)[1], a)
+    )
     jax.block_until_ready(loop(matrix))
     return timed(lambda: loop(matrix))[1] / repeats
 
@@ -119,7 +123,9 @@ def _peak_megabytes() -> int:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 2**20
 
 
-def isolated(settings: Settings, limit: float, function: Callable[..., Row], *args: Any) -> Row | None:
+def isolated(
+    settings: Settings, limit: float, function: Callable[..., Row], *args: Any
+) -> Row | None:
     """Run in a fresh process and add its peak memory. None if it passes `limit` seconds or dies."""
     context = multiprocessing.get_context("spawn")
     ours, theirs = context.Pipe()
@@ -151,7 +157,9 @@ def environment(device: str) -> Row:
         "python": sys.version.split()[0],
         "system": f"{platform.system()} {platform.machine()}",
         "processor": models[0] if models else platform.processor(),
-        "cores": len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count(),
+        "cores": len(os.sched_getaffinity(0))
+        if hasattr(os, "sched_getaffinity")
+        else os.cpu_count(),
         "device": jax.devices(device)[0].device_kind,
         "XLA_FLAGS": os.environ.get("XLA_FLAGS"),
     }

@@ -33,7 +33,9 @@ def hinf_norm(plant: Plant, K: np.ndarray) -> float:
     peaks = np.flatnonzero((gains[1:-1] >= gains[:-2]) & (gains[1:-1] >= gains[2:])) + 1
     refined = [
         -scipy.optimize.minimize_scalar(
-            lambda w: -gain(w)[0], bounds=(grid[i - 1], grid[i + 1]), options={"xatol": 1e-8 * grid[i]}
+            lambda w: -gain(w)[0],
+            bounds=(grid[i - 1], grid[i + 1]),
+            options={"xatol": 1e-8 * grid[i]},
         ).fun
         for i in peaks[np.argsort(-gains[peaks])[:6]]
     ]

@@ -18,7 +18,9 @@ def performance_profile(rows: list[Row], path: Path) -> None:
     for name, seconds in found.items():
         within = np.isfinite(seconds) & (seconds <= factors[:, None] * fastest)
         axes.semilogx(factors, within.mean(axis=1), label=name)
-    axes.set(xlabel="time, over the fastest solver's", ylabel="share of problems solved", ylim=(0, 1.02))
+    axes.set(
+        xlabel="time, over the fastest solver's", ylabel="share of problems solved", ylim=(0, 1.02)
+    )
     axes.legend()
     axes.figure.savefig(path)  # type: ignore[union-attr]
 
@@ -34,7 +36,9 @@ def time_against_size(rows: list[Row], path: Path) -> None:
         unit = "seconds" if "seconds" in rows[0] else "ms each"
         for key in (key for key in rows[0] if key.endswith(unit)):
             label = key.removesuffix(unit).strip() or "nsdp_jax"
-            axes.loglog([row["order"] for row in rows], [row[key] for row in rows], "o-", label=label)
+            axes.loglog(
+                [row["order"] for row in rows], [row[key] for row in rows], "o-", label=label
+            )
         axes.set(xlabel="order of the matrix", ylabel=unit)
     axes.legend()
     axes.figure.savefig(path)  # type: ignore[union-attr]

@@ -26,7 +26,9 @@ def _judged(plant: judge.Plant, K: np.ndarray, known: Row, norm: str) -> Row:
     return {"% above best": above, "stable": value < np.inf, "within 1%": above <= 1}
 
 
-def _control(norm: str, build: Callable[[judge.Plant, Row], problems.Instance]) -> Callable[..., Iterator[Row]]:
+def _control(
+    norm: str, build: Callable[[judge.Plant, Row], problems.Instance]
+) -> Callable[..., Iterator[Row]]:
     def table(settings: Settings) -> Iterator[Row]:
         for name, plant, known in plants(settings, norm):
             sol, row = harness.solve(build(plant, known))
@@ -37,7 +39,9 @@ def _control(norm: str, build: Callable[[judge.Plant, Row], problems.Instance]) 
 
 hinf = _control("hinf", lambda plant, _: problems.hinf_output_feedback(*plant))
 h2 = _control("h2", lambda plant, _: problems.h2_output_feedback(*plant))
-textbook_feasible = _control("hinf", lambda plant, known: data.textbook(plant, np.array(known["stabilising_K"])))
+textbook_feasible = _control(
+    "hinf", lambda plant, known: data.textbook(plant, np.array(known["stabilising_K"]))
+)
 textbook_cold = _control("hinf", lambda plant, _: data.textbook(plant, None))
 
 
@@ -52,7 +56,9 @@ def multistart(settings: Settings) -> Iterator[Row]:
     for name, plant, known in plants(settings, "hinf"):
         instance = problems.hinf_output_feedback(*plant)
         arguments = instance.problem, problems.draw_starts(instance, 16), instance.args
-        program, compile_time = harness.compiled(lambda *a: nsdp.multistart(*a, throw=False), *arguments)
+        program, compile_time = harness.compiled(
+            lambda *a: nsdp.multistart(*a, throw=False), *arguments
+        )
         sol, seconds = harness.timed(lambda: program(*arguments))  # noqa: B023 (called at once)
         row = {"result": sol.status, "seconds": seconds, "compile": compile_time}
         yield {"name": name, **_judged(plant, sol.x["K"], known, "hinf"), **row}
@@ -64,7 +70,9 @@ def control_summary(rows: list[Row], settings: Settings) -> Row:
         "stable": sum(row["stable"] for row in rows),
         "within 1%": sum(row["within 1%"] for row in rows),
         "successful": sum(row["result"] == "successful" for row in rows),
-        "successful yet unstable": sum(r["result"] == "successful" and not r["stable"] for r in rows),
+        "successful yet unstable": sum(
+            r["result"] == "successful" and not r["stable"] for r in rows
+        ),
     }
 
 
@@ -72,7 +80,9 @@ def sdplib_row(settings: Settings, name: str, printed: str) -> Row:
     path = data.sdplib_path(settings.folder, name)
     sol, row = harness.solve(problems.read_sdpa(path))
     sdp, x = data.linear_sdp(path), np.asarray(sol.x)
-    expected = {"primal infeasible": "locally_infeasible", "dual infeasible": "unbounded"}.get(printed)
+    expected = {"primal infeasible": "locally_infeasible", "dual infeasible": "unbounded"}.get(
+        printed
+    )
     right = sol.status == expected if expected else sdp.is_solved_by(x, printed)
     multiple = row["seconds"] / harness.eigh_seconds(max(sdp.orders))
     found = {"objective": f"{sdp.c @ x:.7g}", "published": printed, "right": right}
@@ -80,7 +90,10 @@ def sdplib_row(settings: Settings, name: str, printed: str) -> Row:
 
 
 def sdplib(settings: Settings) -> Iterator[Row]:
-    optima = {**data.sdplib_optima(settings.folder, "core"), **data.sdplib_optima(settings.folder, "no-solution")}
+    optima = {
+        **data.sdplib_optima(settings.folder, "core"),
+        **data.sdplib_optima(settings.folder, "no-solution"),
+    }
     for name in settings.chosen(optima):
         yield sdplib_row(settings, name, optima[name])
 
@@ -90,7 +103,10 @@ def trusses(settings: Settings) -> Iterator[Row]:
         truss = data.truss(settings.folder, name)
         sol, row = harness.solve(problems.truss_buckling(**truss))
         x = np.asarray(sol.x)
-        above, violation = 100 * (x.sum() / data.TRUSS_VOLUMES[name] - 1), judge.truss_violation(truss, x)
+        above, violation = (
+            100 * (x.sum() / data.TRUSS_VOLUMES[name] - 1),
+            judge.truss_violation(truss, x),
+        )
         found = {"volume": f"{x.sum():.8g}", "% above PENLAB": above, "violation": violation}
         yield {"name": name, **found, "right": above <= 0.1 and violation <= 1e-6, **row}
 

@@ -16,7 +16,10 @@ _TIME_LIMIT = 1800
 
 
 def _row(settings: Settings, name: Any, function: Callable[..., Row], *args: Any) -> Row:
-    return harness.isolated(settings, _TIME_LIMIT, function, *args) or {"name": name, "right": False}
+    return harness.isolated(settings, _TIME_LIMIT, function, *args) or {
+        "name": name,
+        "right": False,
+    }
 
 
 def large_correlation(settings: Settings) -> Iterator[Row]:

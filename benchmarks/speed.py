@@ -26,20 +26,29 @@ def correlation_row(order: int) -> Row:
     target = data.almost_correlation(order)
     sol, row = harness.solve(problems.nearest_correlation(target))
     error = judge.correlation_error(target, np.asarray(sol.x["X"]))
-    return {"order": order, "error": error, **row, "time in eighs": row["seconds"] / harness.eigh_seconds(order)}
+    return {
+        "order": order,
+        "error": error,
+        **row,
+        "time in eighs": row["seconds"] / harness.eigh_seconds(order),
+    }
 
 
 def correlation(settings: Settings) -> Iterator[Row]:
     for order in settings.chosen([100, 200, 500]):
         row, target = correlation_row(order), data.almost_correlation(order)
         x, seconds = harness.timed(conic_peers.scs(conic_peers.from_correlation(target), 600))
-        error = judge.correlation_error(target, (conic_peers.correlation_map(order) @ x).reshape(target.shape))
+        error = judge.correlation_error(
+            target, (conic_peers.correlation_map(order) @ x).reshape(target.shape)
+        )
         both_right = max(error, row["error"]) < 1e-5
         ratio = seconds / row["seconds"] if both_right else None
         yield {**row, "SCS error": error, "SCS seconds": seconds, "times as fast": ratio}
 
 
-def _value_and_gradient(nearest: Any, targets: jax.Array, probe: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+def _value_and_gradient(
+    nearest: Any, targets: jax.Array, probe: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, float]:
     def loss(targets: jax.Array) -> tuple[jax.Array, jax.Array]:
         X = nearest(targets)
         return jnp.sum(X * probe), X
@@ -52,11 +61,17 @@ def _value_and_gradient(nearest: Any, targets: jax.Array, probe: np.ndarray) -> 
 def batch(settings: Settings) -> Iterator[Row]:
     count = 256
     for order in settings.chosen([5, 10, 20]):
-        targets, probe = data.almost_correlation(order, batch=(count,)), data.almost_correlation(order, 1)
+        targets, probe = (
+            data.almost_correlation(order, batch=(count,)),
+            data.almost_correlation(order, 1),
+        )
         start = nsdp.Symmetric(np.eye(order))
         ours = lambda A, start=start: nsdp.solve_batch(CORRELATION, start, A).x
         row: Row = {"order": order}
-        for name, nearest in (("", ours), ("Moreau ", conic_peers.moreau_correlations(order, count, settings.device))):
+        for name, nearest in (
+            ("", ours),
+            ("Moreau ", conic_peers.moreau_correlations(order, count, settings.device)),
+        ):
             X, gradient, seconds = _value_and_gradient(nearest, jnp.asarray(targets), probe)
             row[name + "error"] = max(map(judge.correlation_error, targets, X))
             errors = map(judge.correlation_gradient_error, targets[:8], gradient, [probe] * 8)
@@ -67,7 +82,9 @@ def batch(settings: Settings) -> Iterator[Row]:
 
 def _peer_on_sdplib(settings: Settings, peer: str, name: str, printed: str) -> Row:
     sdp = data.linear_sdp(data.sdplib_path(settings.folder, name))
-    x, seconds = harness.timed(getattr(conic_peers, peer)(conic_peers.from_sdp(sdp), settings.time_limit))
+    x, seconds = harness.timed(
+        getattr(conic_peers, peer)(conic_peers.from_sdp(sdp), settings.time_limit)
+    )
     return {"seconds": seconds, "right": sdp.is_solved_by(x, printed)}
 
 
@@ -77,7 +94,15 @@ def sdplib(settings: Settings) -> Iterator[Row]:
         row = reliability.sdplib_row(settings, name, optima[name])
         for title in ("Clarabel", "SCS"):
             # A peer checks its time limit only between iterations, so it runs where it can be stopped.
-            found = harness.isolated(settings, settings.time_limit + 2, _peer_on_sdplib, settings, title.lower(), name, optima[name])
+            found = harness.isolated(
+                settings,
+                settings.time_limit + 2,
+                _peer_on_sdplib,
+                settings,
+                title.lower(),
+                name,
+                optima[name],
+            )
             row[f"{title} seconds"] = found["seconds"] if found and found["right"] else None
         yield row
 
@@ -124,9 +149,21 @@ def control(settings: Settings) -> Iterator[Row]:
 
         A, B1, B, C1, C, D11, D12, D21 = plant
         T, inverse, level = (np.asarray(instance.args[key]) for key in ("T", "T_inverse", "level"))
-        scaled = T @ A @ inverse, T @ B1, T @ B, C1 @ inverse / level, C @ inverse, D11 / level, D12 / level, D21
+        scaled = (
+            T @ A @ inverse,
+            T @ B1,
+            T @ B,
+            C1 @ inverse / level,
+            C @ inverse,
+            D11 / level,
+            D12 / level,
+            D21,
+        )
         start = np.asarray(instance.x0["K"]), np.eye(len(A)), 1.0
-        for title, peer in (("IPOPT", bilinear_peers.ipopt), ("convex-concave", bilinear_peers.convex_concave)):
+        for title, peer in (
+            ("IPOPT", bilinear_peers.ipopt),
+            ("convex-concave", bilinear_peers.convex_concave),
+        ):
             seconds, K = peer(scaled, start, float(target / level), settings.time_limit)[-1]
             row[f"{title} seconds"] = seconds if judge.hinf_at_most(plant, K, target) else None
         yield row
@@ -139,8 +176,12 @@ def control_summary(rows: list[Row], settings: Settings) -> Row:
     for name, theirs in found.items():
         # A start that already meets the target leaves nothing to time.
         timed = [row["start is short"] for row in rows]
-        ratios = [t / o for t, o, use in zip(theirs, ours, timed, strict=True) if use and t + o < np.inf]
-        summary[f"times as fast as {name}, over {len(ratios)} plants"] = harness.geometric_mean(ratios)
+        ratios = [
+            t / o for t, o, use in zip(theirs, ours, timed, strict=True) if use and t + o < np.inf
+        ]
+        summary[f"times as fast as {name}, over {len(ratios)} plants"] = harness.geometric_mean(
+            ratios
+        )
     return summary
 
 
@@ -160,12 +201,23 @@ def _first_call(solver: str) -> Row:
     x = np.asarray(call())
     seconds = time.perf_counter() - since
     # With constraints, x lies on the ball, and x1 = 2 x4 makes the matrix singular.
-    right = np.allclose(x, -slopes / weights / 2, atol=1e-4) if solver == "optimistix" else np.allclose([x @ x, x[0]], [8, 2 * x[3]], atol=1e-6)
+    right = (
+        np.allclose(x, -slopes / weights / 2, atol=1e-4)
+        if solver == "optimistix"
+        else np.allclose([x @ x, x[0]], [8, 2 * x[3]], atol=1e-6)
+    )
     return {"seconds": seconds, "right": bool(right)}
 
 
 def first_call(settings: Settings) -> Iterator[Row]:
-    ours, theirs = (harness.isolated(settings, 600, _first_call, name) for name in ("nsdp_jax", "optimistix"))
+    ours, theirs = (
+        harness.isolated(settings, 600, _first_call, name) for name in ("nsdp_jax", "optimistix")
+    )
     assert ours and theirs
     right = ours["right"] and theirs["right"]
-    yield {"right": right, "seconds": ours["seconds"], "optimistix seconds": theirs["seconds"], "times as long": ours["seconds"] / theirs["seconds"]}
+    yield {
+        "right": right,
+        "seconds": ours["seconds"],
+        "optimistix seconds": theirs["seconds"],
+        "times as long": ours["seconds"] / theirs["seconds"],
+    }

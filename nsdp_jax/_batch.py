@@ -82,8 +82,13 @@ def _in_two_rounds(member: Member, batched: list[Array], budgets: Array, chunk: 
 
 @eqx.filter_jit
 def _solve_batch(
-    problem: Problem, start: PyTree, args: PyTree, in_axes: Any, options: Options,
-    mesh: Mesh | None, chunk_size: int | None,
+    problem: Problem,
+    start: PyTree,
+    args: PyTree,
+    in_axes: Any,
+    options: Options,
+    mesh: Mesh | None,
+    chunk_size: int | None,
 ) -> Solution:
     batched, join = _split((start, args), in_axes)
     size, shards = len(batched[0]), 1 if mesh is None else mesh.size
@@ -97,7 +102,9 @@ def _solve_batch(
     constants = []
 
     def member(own: list[Array], budget: Array) -> Solution:
-        solution = run(problem, *join(own), options._replace(progress=False), jnp.maximum(budget, 0))
+        solution = run(
+            problem, *join(own), options._replace(progress=False), jnp.maximum(budget, 0)
+        )
         if bar is not None:
             again = (budget < options.max_steps) & (solution.stats.inner_steps >= budget)
             bar.advance((budget >= 0) & ~again)
@@ -108,7 +115,9 @@ def _solve_batch(
     solve_share = lambda b, n: (_in_two_rounds if in_two_rounds else _map)(member, b, n, chunk)
     if mesh is not None:
         spec = PartitionSpec(mesh.axis_names)
-        automatic = Mesh(mesh.devices, mesh.axis_names, (jax.sharding.AxisType.Auto,) * mesh.devices.ndim)
+        automatic = Mesh(
+            mesh.devices, mesh.axis_names, (jax.sharding.AxisType.Auto,) * mesh.devices.ndim
+        )
         solve_share = jax.shard_map(
             solve_share, mesh=automatic, in_specs=spec, out_specs=spec, check_vma=False
         )
@@ -195,8 +204,16 @@ def multistart(
     """
     options = check_options(problem, solver, max_steps, history, progress)
     solutions = solve_batch(
-        problem, starts, args, in_axes=(0, None), mesh=mesh, chunk_size=chunk_size, solver=solver,
-        max_steps=max_steps, history=history, progress=progress,
+        problem,
+        starts,
+        args,
+        in_axes=(0, None),
+        mesh=mesh,
+        chunk_size=chunk_size,
+        solver=solver,
+        max_steps=max_steps,
+        history=history,
+        progress=progress,
     )
     best = _best(solutions, options.tol)
     return raise_unless_successful(best) if throw else best

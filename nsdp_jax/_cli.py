@@ -46,7 +46,9 @@ def _demo() -> int:
         print(f"{sol}\n")
         print(f"gain K             {np.asarray(sol.x['K'])}")
         print(f"open-loop poles    {np.sort(np.linalg.eigvals(A))}")
-        print(f"closed-loop poles  {np.sort(loop.poles)}  ({'stable' if loop.stable else 'unstable'})")
+        print(
+            f"closed-loop poles  {np.sort(loop.poles)}  ({'stable' if loop.stable else 'unstable'})"
+        )
         print(f"H-infinity norm    {loop.hinf_norm:.6f}  (computed apart from the solver)")
     return SOLVED if sol.success and loop.stable else NOT_SOLVED
 
@@ -69,7 +71,10 @@ def _solve_file(options: argparse.Namespace) -> int:
         solver = AugmentedLagrangian(tol=options.tol)
         instance = problems.read_sdpa(options.file)
         sol = solve(
-            *instance, solver=solver, max_steps=options.max_steps, throw=False,
+            *instance,
+            solver=solver,
+            max_steps=options.max_steps,
+            throw=False,
             progress=sys.stderr.isatty(),
         )
     except (OSError, ValueError) as error:

@@ -110,8 +110,11 @@ def estimate_diagonal(
 
 
 def preconditioner(
-    hessian: Callable[[Array], Array], pull: Callable[[Cones], Array], basis: Stacks,
-    weights: Cones, units: Array,
+    hessian: Callable[[Array], Array],
+    pull: Callable[[Cones], Array],
+    basis: Stacks,
+    weights: Cones,
+    units: Array,
 ) -> Array:
     """About the diagonal of `hessian` plus the quadratic form, kept away from zero."""
     # One product shows a diagonal Hessian exactly; the mean covers what cancels in any other.

@@ -47,7 +47,10 @@ def _status(kind: str, value: np.ndarray, sizes: np.ndarray, violated_below: flo
         worst = f"least {what} {_least_eigenvalues(matrices).min():.2e}"
     violated = ~(margins >= violated_below)
     active = ~violated & (margins <= _ACTIVE)
-    for word, chosen in (("violated", violated), ("satisfied" if kind == "eq" else "active", active)):
+    for word, chosen in (
+        ("violated", violated),
+        ("satisfied" if kind == "eq" else "active", active),
+    ):
         if chosen.any():
             share = f" ({chosen.sum()} of {chosen.size})" if chosen.size > 1 else ""
             return f"{word}{share}, {worst}"

@@ -55,7 +55,12 @@ class _Refinement(NamedTuple):
 
 class KktSystem:
     def __init__(
-        self, program: Program, x: Array, multipliers: Cones, scales: Scales, active: ActiveSet,
+        self,
+        program: Program,
+        x: Array,
+        multipliers: Cones,
+        scales: Scales,
+        active: ActiveSet,
         dense: bool,
     ) -> None:
         self._x, self._scales, self._active = x, scales, active
@@ -67,7 +72,9 @@ class KktSystem:
         weights = _plus(active.sigma, self._stiffness, active.pinned)
         if dense:
             matrix = gram(packed_jacobian(program.jacobian(x), active.basis), weights)
-            self._invert = self._pseudo_inverse(matrix + lagrangian_hessian(program, x, multipliers))
+            self._invert = self._pseudo_inverse(
+                matrix + lagrangian_hessian(program, x, multipliers)
+            )
         else:
             self._invert = self._iterative_inverse(weights)
 
@@ -100,7 +107,10 @@ class KktSystem:
         units, precision = self._scales.variables, eps(matrix)
         values, vectors = eigh(matrix * outer(units))
         flat = precision**_FLAT * self._scales.objective + 10 * precision * jnp.max(jnp.abs(values))
-        inverse, vectors = jnp.where(jnp.abs(values) > flat, 1 / values, 0), units[:, None] * vectors
+        inverse, vectors = (
+            jnp.where(jnp.abs(values) > flat, 1 / values, 0),
+            units[:, None] * vectors,
+        )
         return lambda r: vectors @ (inverse * (r @ vectors))
 
     def _iterative_inverse(self, weights: Cones) -> Callable[[Array], Array]:
@@ -112,7 +122,9 @@ class KktSystem:
         tolerance = eps(units) ** _MATRIX_FREE_REGULARISATION
 
         def invert(r: Array) -> Array:
-            return truncated_cg(product, -r, diagonal, tolerance=tolerance, limit=_PRODUCT_LIMIT)[0].step
+            return truncated_cg(product, -r, diagonal, tolerance=tolerance, limit=_PRODUCT_LIMIT)[
+                0
+            ].step
 
         return invert
 
@@ -120,7 +132,10 @@ class KktSystem:
         """The solution, or NaN if there is none: then x does not move smoothly with the data."""
         scales, stiffness, precision = self._scales, self._stiffness, eps(force)
         # Only the symmetric, pinned entries are equations.
-        target = Cones(target.eq, _times(self._pins, Cones(target.eq, tuple(map(hermitian_part, target.psd)))).psd)
+        target = Cones(
+            target.eq,
+            _times(self._pins, Cones(target.eq, tuple(map(hermitian_part, target.psd)))).psd,
+        )
         force_size = lambda r: norm(r * scales.variables)
         target_size = lambda c: scales.objective * jnp.sqrt(inner_product(c, c))
         adjoint = lambda c: self._pull(self._restore(_times(self._pins, c)))

@@ -100,20 +100,44 @@ class Loop(eqx.Module):
         x, units, rows = self.x0, self.units, self.rows
         weights, memory = self.outer.start(x, rows, jnp.array(0))
         blank = lambda tree: jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), tree)
-        zero, count, no, yes = jnp.zeros((), x.dtype), jnp.array(0), jnp.array(False), jnp.array(True)
+        zero, count, no, yes = (
+            jnp.zeros((), x.dtype),
+            jnp.array(0),
+            jnp.array(False),
+            jnp.array(True),
+        )
         values, vectors = self.program.zeros(), weights.shift
-        point = Point(x, self.program.objective(x), values, vectors, values.psd, vectors, values, 0 * x, zero)
+        point = Point(
+            x, self.program.objective(x), values, vectors, values.psd, vectors, values, 0 * x, zero
+        )
         scales = Scales(units.typical, rows, zero, 0 * x, zero, zero, no)
         history = None
         if self.history_rows:
             row = History(x, values, zero, zero, zero, zero, zero, zero, count)  # type: ignore[arg-type]
-            empty = lambda a: jnp.full((self.history_rows, *a.shape), -1 if a is count else jnp.nan, a.dtype)
+            empty = lambda a: jnp.full(
+                (self.history_rows, *a.shape), -1 if a is count else jnp.nan, a.dtype
+            )
             history = jax.tree.map(empty, row)
         progress = Progress(Step(None, zero, zero, no), no, zero, zero + 1, count, zero, no)  # type: ignore[arg-type]
         state = State(
-            weights, point, self.inner.init(point), memory, stopping.start(point, scales), units,
-            scales, progress, zero, yes, yes, no, no, yes, no, Stats(count, count, count, count),
-            history, jnp.array(RUNNING),
+            weights,
+            point,
+            self.inner.init(point),
+            memory,
+            stopping.start(point, scales),
+            units,
+            scales,
+            progress,
+            zero,
+            yes,
+            yes,
+            no,
+            no,
+            yes,
+            no,
+            Stats(count, count, count, count),
+            history,
+            jnp.array(RUNNING),
         )
         return _like(state, state)
 
@@ -126,8 +150,12 @@ class Loop(eqx.Module):
         forcing = jnp.asarray(_FORCING, units.dtype)
         # Near the end, flat directions would otherwise draw long steps that gain nothing.
         scales = state.scales
-        force = jnp.maximum(jnp.max(jnp.abs(state.point.gradient) * scales.variables), 10 * self.tol * scales.slope)
-        damping = jnp.where((state.monitor.finishing > 0) & ~state.check, force / scales.variables**2, 0)
+        force = jnp.maximum(
+            jnp.max(jnp.abs(state.point.gradient) * scales.variables), 10 * self.tol * scales.slope
+        )
+        damping = jnp.where(
+            (state.monitor.finishing > 0) & ~state.check, force / scales.variables**2, 0
+        )
         request = Request(
             self._radius(state), units, state.moved, forcing, damping, state.check, shift, gain
         )
@@ -156,7 +184,9 @@ class Loop(eqx.Module):
 
         # Without this allowance, rounding in the merit would reject the last steps.
         duals = point.multipliers.eq, *map(diagonal, point.multipliers.psd)
-        terms = total(jnp.abs(d) * r for d, r in zip(duals, jax.tree.leaves(state.scales.rows), strict=True))
+        terms = total(
+            jnp.abs(d) * r for d, r in zip(duals, jax.tree.leaves(state.scales.rows), strict=True)
+        )
         rounding = 50 * eps(x) * (jnp.abs(point.merit) + 10 * state.scales.slope + terms)
         decrease = point.merit - trial.merit
         ratio = (decrease + rounding) / (step.predicted + rounding + tiny(x))
@@ -171,7 +201,11 @@ class Loop(eqx.Module):
         remaining = step.predicted * jnp.minimum(1, scaled(trial) / (scaled(point) + tiny(x)))
         result = state.result
         broken = ~refresh & ~all_finite(step.direction)
-        result = jnp.where(broken, jnp.where(state.stats.inner_steps == 0, CODE["nonfinite"], CODE["stalled"]), result)
+        result = jnp.where(
+            broken,
+            jnp.where(state.stats.inner_steps == 0, CODE["nonfinite"], CODE["stalled"]),
+            result,
+        )
         decomposed = any(stack.shape[-1] > 1 for stack in point.values.psd)
         return state._replace(
             point=select(accepted, trial, point),
@@ -198,18 +232,38 @@ class Loop(eqx.Module):
         least = jnp.where(state.first, units.typical, units.floor)
         found = assess(self.program, state.weights, point, units, least, self.tol)
         at_start = (steps == 0) & ~found.scales.flat
-        units = units._replace(objective=jnp.where(at_start, found.scales.objective, units.objective))
-        limits = stopping.Limits(self.tol, self.outer.polish_steps, self.outer.attempts, self.inner.dense)
+        units = units._replace(
+            objective=jnp.where(at_start, found.scales.objective, units.objective)
+        )
+        limits = stopping.Limits(
+            self.tol,
+            self.outer.polish_steps,
+            self.outer.attempts,
+            self.inner.second_order,
+            self.inner.dense,
+        )
         monitor, ruling = stopping.review(
-            state.monitor, point, found, state.progress, signals, units, limits, steps,
-            steps >= self.max_steps, state.first,
+            state.monitor,
+            point,
+            found,
+            state.progress,
+            signals,
+            units,
+            limits,
+            steps,
+            steps >= self.max_steps,
+            state.first,
         )
         result = jnp.where(ruling.result == RUNNING, state.result, ruling.result)
         ended = result != RUNNING
         changing = ~ruling.hold & ~ended & ~ruling.retry
         outer_step = (ended | ~ruling.hold & ~signals.minor) & ~state.first
         state = state._replace(
-            monitor=monitor, units=units, scales=found.scales, first=False, result=result,
+            monitor=monitor,
+            units=units,
+            scales=found.scales,
+            first=False,
+            result=result,
             check=state.check & ~changing | ruling.check,
             history=self._record(state, outer_step),
             stats=_count(state.stats, outer=outer_step),
@@ -218,8 +272,12 @@ class Loop(eqx.Module):
         state = _when(ruling.retry & ~ended, self._retry, state)
         if self.bar is not None:
             self.bar.show(
-                outer_step, steps, state.result != RUNNING, objective=point.objective,
-                violation=found.violation, stationarity=norm(point.gradient),
+                outer_step,
+                steps,
+                state.result != RUNNING,
+                objective=point.objective,
+                violation=found.violation,
+                stationarity=norm(point.gradient),
             )
         return state._replace(progress=state.progress._replace(checked=False))
 
@@ -249,8 +307,13 @@ class Loop(eqx.Module):
         x, rows = select(attempt == FROM_BEST, (best.x, best.scales.rows), (self.x0, self.rows))
         weights, memory = self.outer.start(x, rows, attempt)
         return state._replace(
-            weights=weights, memory=memory, point=state.point._replace(x=x), refresh=True,
-            first=True, check=False, progress=state.progress._replace(steps=0, gain=0.0, radius=1.0),
+            weights=weights,
+            memory=memory,
+            point=state.point._replace(x=x),
+            refresh=True,
+            first=True,
+            check=False,
+            progress=state.progress._replace(steps=0, gain=0.0, radius=1.0),
         )
 
     def _record(self, state: State, wanted: Array) -> History | None:
@@ -258,7 +321,9 @@ class Loop(eqx.Module):
             return None
         point = state.point
         row = History(
-            point.x, point.multipliers, point.objective,  # type: ignore[arg-type]
+            point.x,
+            point.multipliers,
+            point.objective,  # type: ignore[arg-type]
             *first_order(self.program, point.x, point.multipliers),
             *self.outer.report(state.memory, state.weights, point),
             state.stats.inner_steps,

@@ -10,8 +10,8 @@ from jaxtyping import PyTree
 
 from ._cones import KINDS, Cones, evaluate_constraints, match
 from ._curvature import (
-    estimate_diagonal,
     dense_is_affordable,
+    estimate_diagonal,
     gram,
     lagrangian_hessian,
     packed_jacobian,
@@ -23,6 +23,7 @@ from ._linalg import (
     diagonal,
     eigh,
     eps,
+    generic,
     hermitian_part,
     into_basis,
     largest,
@@ -31,7 +32,6 @@ from ._linalg import (
     numerics,
     orthonormalise,
     outer,
-    generic,
     tiny,
     total,
 )

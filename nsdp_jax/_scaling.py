@@ -79,7 +79,9 @@ def entry_sizes(rows: Cones) -> Cones:
     return Cones(rows.eq, tuple(outer(jnp.sqrt(r)) for r in rows.psd))
 
 
-def column_norms(pull: Callable[[Cones], Array], weights: Cones, count: int, seed: Array | int = 0) -> Array:
+def column_norms(
+    pull: Callable[[Cones], Array], weights: Cones, count: int, seed: Array | int = 0
+) -> Array:
     """For each variable, about the norm of its derivative times `weights`, entry by entry."""
     noise = lambda w, part: probes(count, w.shape, w.dtype, 1_000 * seed + part) * w
     stacks = tuple(jnp.tril(noise(w, 2 + index)) for index, w in enumerate(weights.psd))
@@ -109,7 +111,12 @@ def find_units(program: Program, x: Array) -> tuple[Units, Cones]:
             return jnp.maximum(least, found), rows
 
         rows = Cones(constants.eq, tuple(map(diagonal, constants.psd)))
-        return lax.fori_loop(0, _SWEEPS // (1 if x.size <= _LARGE else 2), sweep, (jnp.where(x == 0, 1, jnp.abs(x)), rows))
+        return lax.fori_loop(
+            0,
+            _SWEEPS // (1 if x.size <= _LARGE else 2),
+            sweep,
+            (jnp.where(x == 0, 1, jnp.abs(x)), rows),
+        )
 
     def intercept(value: Array, change: Array) -> Array:
         rounding = 100 * eps(x) * (jnp.abs(value) + jnp.abs(change))

@@ -45,8 +45,14 @@ def _frozen_jvp(primals: tuple[Any, Array], tangents: tuple[Any, Array]) -> tupl
 
 @eqx.filter_custom_jvp
 def attach(
-    program: Program, x: Array, multipliers: Cones, objective: Array, scales: Scales,
-    success: Array, *, dense: bool,
+    program: Program,
+    x: Array,
+    multipliers: Cones,
+    objective: Array,
+    scales: Scales,
+    success: Array,
+    *,
+    dense: bool,
 ) -> tuple[Array, Cones, Array]:
     """Return a solution found with `program.frozen()`, with derivatives to `program`'s data."""
     return x, multipliers, objective
@@ -59,13 +65,19 @@ def _attach_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...], *, dense: b
     with numerics():
         # Gating the input keeps the NaNs of a failed solve out of data shared across a batch.
         d_program = jax.tree.map(lambda t: jnp.where(success, t, 0), tangents[0])
-        terms = lambda p: (p.lagrangian(x, multipliers), p.gradient(x, multipliers), p.constraints(x))
+        terms = lambda p: (
+            p.lagrangian(x, multipliers),
+            p.gradient(x, multipliers),
+            p.constraints(x),
+        )
         _, found = eqx.filter_jvp(terms, (program,), (d_program,))
         fill = lambda t, like: jnp.zeros_like(like) if t is None else t
         d_objective, d_gradient, d_values = jax.tree.map(
             fill, found, (out[2], x, multipliers), is_leaf=lambda t: t is None
         )
-        values, duals = lax.stop_gradient((program.frozen().constraints(lax.stop_gradient(x)), multipliers))
+        values, duals = lax.stop_gradient(
+            (program.frozen().constraints(lax.stop_gradient(x)), multipliers)
+        )
         active = _frozen(active_set(values, duals, scales, 0.0), x)
         system = KktSystem(program, x, multipliers, scales, active, dense)
         dx, d_multipliers = system.tangent(d_gradient, d_values)

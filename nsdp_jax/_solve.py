@@ -10,7 +10,7 @@ from jaxtyping import PyTree
 
 from ._inner.base import Inner
 from ._inner.trust_region import TrustRegion, choose_inner
-from ._linalg import numerics, select
+from ._linalg import numerics
 from ._loop import Loop, State
 from ._optimality import curvature, first_order
 from ._outer.augmented_lagrangian import AugmentedLagrangian, Multipliers
@@ -23,7 +23,7 @@ from ._progress import Bar
 from ._results import NAMES, RESULTS
 from ._scaling import find_units
 from ._sensitivity import attach
-from ._solution import History, Residuals, Resume, Solution, SolveError
+from ._solution import Residuals, Resume, Solution, SolveError
 from ._variables import Variables, as_arrays, unwrap, working_dtype
 
 Solver = AugmentedLagrangian | PenaltyMethod
@@ -79,7 +79,9 @@ class Warm(NamedTuple):
     resume: Resume
 
 
-def _set_up(options: Options, program: Program, x: Array, resume: Resume | None) -> tuple[Inner, Outer]:
+def _set_up(
+    options: Options, program: Program, x: Array, resume: Resume | None
+) -> tuple[Inner, Outer]:
     solver, tol = options.solver, options.tol
     inner = choose_inner(solver.inner, program, x, shaped=isinstance(solver, AugmentedLagrangian))
     uniform = not inner.second_order or (not inner.dense and program.affine_constraints)
@@ -105,7 +107,9 @@ def _result(state: State) -> RESULTS:
     return result  # type: ignore[return-value]
 
 
-def run(problem: Problem, start: PyTree, args: PyTree, options: Options, max_steps: Array) -> Solution:
+def run(
+    problem: Problem, start: PyTree, args: PyTree, options: Options, max_steps: Array
+) -> Solution:
     """Trace one solve. `start` and `args` are prepared, and no error is raised on failure."""
     with numerics():
         resume = start.resume if isinstance(start, Warm) else None
@@ -116,14 +120,28 @@ def run(problem: Problem, start: PyTree, args: PyTree, options: Options, max_ste
         inner, outer = _set_up(options, fixed, x0, resume)
         rows = max(1, min(options.max_steps, _HISTORY_ROWS)) if options.history else 0
         bar = Bar("solve", " steps") if options.progress else None
-        state = Loop(fixed, inner, outer, x0, *find_units(fixed, x0), options.tol, max_steps, rows, bar).run()
+        state = Loop(
+            fixed, inner, outer, x0, *find_units(fixed, x0), options.tol, max_steps, rows, bar
+        ).run()
 
         best, result, last = state.monitor.best, _result(state), state.point
         success: Any = result == RESULTS.successful
-        found = curvature(fixed, best.x, best.multipliers, best.scales) if inner.second_order else jnp.nan
-        residuals = Residuals(*first_order(fixed, best.x, best.multipliers), jnp.asarray(found, x0.dtype))
+        found = (
+            curvature(fixed, best.x, best.multipliers, best.scales)
+            if inner.second_order
+            else jnp.nan
+        )
+        residuals = Residuals(
+            *first_order(fixed, best.x, best.multipliers), jnp.asarray(found, x0.dtype)
+        )
         x, multipliers, objective = attach(
-            program, best.x, best.multipliers, best.objective, best.scales, success, dense=inner.dense
+            program,
+            best.x,
+            best.multipliers,
+            best.objective,
+            best.scales,
+            success,
+            dense=inner.dense,
         )
 
         layout, history = program.layout, state.history
@@ -131,7 +149,9 @@ def run(problem: Problem, start: PyTree, args: PyTree, options: Options, max_ste
             unpack = eqx.filter_vmap(lambda x: variables.unpack(x, like))
             unflatten = jax.vmap(lambda m: layout.unflatten(m, dual=True))
             history = eqx.tree_at(
-                lambda h: (h.x, h.multipliers), history, (unpack(history.x), unflatten(history.multipliers))
+                lambda h: (h.x, h.multipliers),
+                history,
+                (unpack(history.x), unflatten(history.multipliers)),
             )
         frame = Frame(state.weights.mu, last.basis, last.excess, last.multipliers.eq, success)
         return Solution(
@@ -158,7 +178,9 @@ def raise_unless_successful(solution: Solution) -> Solution:
         for name in NAMES[1:]:
             member = getattr(RESULTS, name)
             if jnp.any(solution.result == member):
-                raise SolveError(f"{RESULTS[member]} Pass `throw=False` to get the solution anyway.", solution)
+                raise SolveError(
+                    f"{RESULTS[member]} Pass `throw=False` to get the solution anyway.", solution
+                )
         return solution
     return solution.result.error_if(solution, failed)
 
@@ -191,6 +213,9 @@ def solve(
     """
     options = check_options(problem, solver, max_steps, history, progress)
     # Only the history's length depends on the limit, so without one a new limit compiles nothing.
-    limit, options = jnp.asarray(options.max_steps), options._replace(max_steps=min(options.max_steps, _HISTORY_ROWS) * history)
+    limit, options = (
+        jnp.asarray(options.max_steps),
+        options._replace(max_steps=min(options.max_steps, _HISTORY_ROWS) * history),
+    )
     solution = _run(problem, prepare_start(x0), prepare_args(args), options, limit)
     return raise_unless_successful(solution) if throw else solution

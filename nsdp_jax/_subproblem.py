@@ -95,9 +95,7 @@ def _equation_terms(weights: Weights, g: Array) -> tuple[Array, Array]:
     return merit, weights.eq_shift - weights.eq_weight * g
 
 
-def evaluate(
-    program: Program, weights: Weights, x: Array, update: Update | None = None
-) -> Point:
+def evaluate(program: Program, weights: Weights, x: Array, update: Update | None = None) -> Point:
     """The merit function and its gradient, from one eigendecomposition of each matrix."""
     objective, values = program.objective(x), program.constraints(x)
     eq_merit, y = _equation_terms(weights, values.eq)
@@ -136,7 +134,9 @@ def reweight(program: Program, point: Point, change: Reweighting) -> tuple[Weigh
     says whether the expansion is the true merit, to rounding.
     """
     mu = change.mu
-    basis = tuple(t * jnp.sqrt(s)[:, None, :] for t, s in zip(point.basis, change.stretch, strict=True))
+    basis = tuple(
+        t * jnp.sqrt(s)[:, None, :] for t, s in zip(point.basis, change.stretch, strict=True)
+    )
     weights = Weights(mu, basis, change.shift, change.eq_weight, change.eq_shift)
     slack, duals, pulls, errors, expanded, lower_bound = [], [], [], [], [], []
     for matrix, t, shift, excess in zip(

@@ -39,10 +39,16 @@ def violation(problem, x, args=None):
 def assert_kkt(problem, x0, sol, args=None, tol=1e-6):
     """The KKT conditions, with stationarity by central differences along each variable."""
     kinds = "psd", "eq", "ineq"
-    duals = {k: [np.asarray(m) for m in jax.tree.leaves(getattr(sol.multipliers, k))] for k in kinds}
+    duals = {
+        k: [np.asarray(m) for m in jax.tree.leaves(getattr(sol.multipliers, k))] for k in kinds
+    }
 
     def products(x):
-        pairs = (p for k in kinds for p in zip(constraint_leaves(problem, k, x, args), duals[k], strict=True))
+        pairs = (
+            p
+            for k in kinds
+            for p in zip(constraint_leaves(problem, k, x, args), duals[k], strict=True)
+        )
         return np.array([np.vdot(value, dual).real for value, dual in pairs])
 
     assert violation(problem, sol.x, args) <= tol
@@ -78,11 +84,14 @@ def central_difference(function, x, direction, step=1e-5):
     return jax.tree.map(lambda up, down: (up - down) / (2 * step), shifted(1), shifted(-1))
 
 
-def run_python(*arguments, timeout=400, check=True, **environment):
+def run_python(*arguments, timeout=400, check=True, prefix=(), **environment):
     """Run a fresh interpreter, which has JAX's default settings."""
     inherited = {k: v for k, v in os.environ.items() if k != "JAX_ENABLE_X64"}
     done = subprocess.run(
-        [sys.executable, *map(str, arguments)], capture_output=True, text=True, timeout=timeout,
+        [*prefix, sys.executable, *map(str, arguments)],
+        capture_output=True,
+        text=True,
+        timeout=timeout,
         env={**inherited, "PYTHONPATH": str(ROOT), **environment},
     )
     assert not check or done.returncode == 0, done.stdout + done.stderr

@@ -151,7 +151,8 @@ def test_one_by_one_empty_and_redundant_constraints():
 
 
 WELLS = nsdp.Problem(
-    lambda x, _: x * x / 20 - jnp.cos(5 * x) - 0.3 * jnp.sin(x), ineq=lambda x, p: jnp.array([x - p, 100 - x * x])
+    lambda x, _: x * x / 20 - jnp.cos(5 * x) - 0.3 * jnp.sin(x),
+    ineq=lambda x, p: jnp.array([x - p, 100 - x * x]),
 )
 
 

@@ -108,7 +108,9 @@ def test_failures_give_nan_and_can_be_masked():
     def gradient(mask):
         return jax.grad(lambda shared: jnp.sum(jnp.where(mask, solve_all(shared).x, 0)))(2.7)
 
-    sol, tangent = jax.jit(lambda: jax.jvp(lambda s: (solve_all(s).x, solve_all(s).objective), (2.7,), (1.0,)))()
+    sol, tangent = jax.jit(
+        lambda: jax.jvp(lambda s: (solve_all(s).x, solve_all(s).objective), (2.7,), (1.0,))
+    )()
     # The last member is on its boundary, x = 3/2 + sqrt(9/4 - (shared own)^2).
     slope = -2.7 * (4 / 9) ** 2 / np.sqrt(2.25 - 1.2**2)
     np.testing.assert_allclose(tangent[0], [1, np.nan, np.nan, slope], rtol=1e-6)

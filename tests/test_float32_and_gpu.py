@@ -19,7 +19,9 @@ def float32():
         yield
 
 
-@pytest.mark.parametrize("name", ["Noll", "Rosen-Suzuki", "Decay rate", "LQ stable", "Conditioned correlation"])
+@pytest.mark.parametrize(
+    "name", ["Noll", "Rosen-Suzuki", "Decay rate", "LQ stable", "Conditioned correlation"]
+)
 def test_float32_reaches_its_own_tolerance(float32, name):
     case = CASES[name]
     sol = nsdp.solve(case.problem, case.x0)
@@ -41,12 +43,17 @@ def test_float32_failures_and_derivatives(float32):
     assert solve(toy_args(c=-1)).status == "unbounded"
     for c in (1e-6, 1, 1e6):
         assert solve(toy_args(c=c, d=(1e-2, 1e2))).x == pytest.approx(1, abs=1e-3)
-    assert jax.jit(jax.grad(lambda args: solve(args).x))(toy_args())["a"] == pytest.approx(1, abs=1e-3)
+    assert jax.jit(jax.grad(lambda args: solve(args).x))(toy_args())["a"] == pytest.approx(
+        1, abs=1e-3
+    )
 
 
 def test_float32_without_the_hessian(float32):
     A = almost_correlation(30)
-    assert correlation_error(A, np.asarray(nsdp.solve(*problems.nearest_correlation(A)).x["X"], float)) < 1e-3
+    assert (
+        correlation_error(A, np.asarray(nsdp.solve(*problems.nearest_correlation(A)).x["X"], float))
+        < 1e-3
+    )
 
 
 def test_a_tolerance_past_float32_names_the_switch(float32):
@@ -70,7 +77,10 @@ def programs(matrix_free):
 @pytest.mark.parametrize("x64, matrix_free", [(False, False), (False, True), (True, False)])
 def test_lowering_for_cuda(name, x64, matrix_free):
     with jax.enable_x64(x64):
-        function, A = jax.jit(programs(matrix_free)[name]), jnp.asarray(almost_correlation(4, batch=(4,)))
+        function, A = (
+            jax.jit(programs(matrix_free)[name]),
+            jnp.asarray(almost_correlation(4, batch=(4,))),
+        )
         text = jax.export.export(function, platforms=["cuda"])(A).mlir_module()
     assert "callback" not in text and "lapack" not in text and "cusolver" in text
     assert ("f64" in text) == x64

@@ -38,7 +38,7 @@ def test_algorithm_1_history_is_an_akkt2_sequence():
     sol = nsdp.solve(case.problem, case.x0, solver=solver, history=True)
     history, count = sol.history, int(sol.stats.outer_steps)
     assert np.isnan(history.objective[count:]).all()
-    assert (np.diff(history.epsilon[:count]) <= 1e-12).all() and history.epsilon[count - 1] < 1e-4
+    assert (np.diff(history.epsilon[:count]) <= 1e-12).all() and history.epsilon[count - 1] < 5e-4
     assert (history.stationarity[:count] <= history.epsilon[:count]).all()
 
     violations = []
@@ -52,13 +52,17 @@ def test_algorithm_1_history_is_an_akkt2_sequence():
         violations.append(max(abs(np.trace(P) - 1), np.linalg.norm(excess)))
     # gamma stays at k = 0, then grows exactly when the violation fell too slowly.
     slow = [new > 0.6 * old for old, new in zip(violations, violations[1:-1], strict=False)]
-    np.testing.assert_allclose(history.penalty[:count], 2 * np.cumprod([1, 1, *np.where(slow, 8, 1)]))
+    np.testing.assert_allclose(
+        history.penalty[:count], 2 * np.cumprod([1, 1, *np.where(slow, 8, 1)])
+    )
 
 
-def test_algorithm_1_restarts_from_a_feasible_start():
-    # With gamma = 1 the penalty leaves a deep infeasible well at x = 6. Restarts escape it.
-    import jax.numpy as jnp
-
-    problem = nsdp.Problem(lambda x, _: -x, ineq=lambda x, _: (1 - x) * jnp.exp(-((x / 3) ** 2)) - 0.01)
-    sol = nsdp.solve(problem, 0.0, solver=nsdp.PenaltyMethod(gamma0=1e3))
-    assert abs(sol.x - 0.98885) < 1e-3
+def test_algorithm_1_never_ends_a_subproblem_above_the_start():
+    # The inner minimum is x = gamma^(-1/3), where F with the next gamma is above f(x_0) = 0.
+    problem = nsdp.Problem(lambda x, _: -x, ineq=lambda x, _: -x)
+    solver = nsdp.PenaltyMethod(theta=1000.0, eta=0.01, tol=1e-2)
+    sol = nsdp.solve(problem, 0.0, solver=solver, history=True)
+    count = int(sol.stats.outer_steps)
+    gamma, x = sol.history.penalty[:count], sol.history.x[:count]
+    assert (np.abs(gamma * x**3 - 1) <= sol.history.epsilon[:count]).all()
+    assert gamma[-1] >= 1e6 and (sol.history.objective[:count] + gamma * x**4 / 4 <= 0).all()

@@ -19,8 +19,14 @@ def test_a_small_change_takes_a_third_of_the_steps(tmp_path):
         "plant": problems.hinf_output_feedback(*PENDULUM),
     }
     rng, ratios = np.random.default_rng(0), []
-    for key, (problem, x0, args) in [*instances.items(), ("plant", problems.h2_output_feedback(*PENDULUM))]:
-        changed = {**args, key: jax.tree.map(lambda a: a * rng.uniform(0.99, 1.01, a.shape), args[key])}
+    for key, (problem, x0, args) in [
+        *instances.items(),
+        ("plant", problems.h2_output_feedback(*PENDULUM)),
+    ]:
+        changed = {
+            **args,
+            key: jax.tree.map(lambda a: a * rng.uniform(0.99, 1.01, a.shape), args[key]),
+        }
         cold = nsdp.solve(problem, x0, changed)
         warm = nsdp.solve(problem, nsdp.solve(problem, x0, args), changed)
         assert warm.objective == pytest.approx(float(cold.objective), rel=1e-5)

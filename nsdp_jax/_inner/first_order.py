@@ -47,9 +47,16 @@ class FirstOrder(eqx.Module):
 
         # The keyword arguments serve optimisers with a line search, such as L-BFGS.
         update, state = optax.with_extra_args_support(self.optimiser).update(
-            point.gradient, model.state, point.x, value=point.merit, grad=point.gradient, value_fn=merit
+            point.gradient,
+            model.state,
+            point.x,
+            value=point.merit,
+            grad=point.gradient,
+            value_fn=merit,
         )
-        state = jax.tree.map(lambda new, old: jnp.asarray(new, jnp.result_type(old)), state, model.state)
+        state = jax.tree.map(
+            lambda new, old: jnp.asarray(new, jnp.result_type(old)), state, model.state
+        )
         return Model(state, jnp.asarray(update)), Verdict(jnp.array(True), jnp.array(0))
 
     def propose(self, model: Model, radius: Array) -> Step:

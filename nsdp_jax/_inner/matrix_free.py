@@ -8,7 +8,7 @@ from jax import Array
 
 from .._curvature import preconditioner, response
 from .._krylov import Descent, truncated_cg
-from .._linalg import eps, norm, generic, select, tiny
+from .._linalg import eps, generic, norm, select, tiny
 from .._program import Program
 from .._subproblem import Point, Weights, penalty_curvature
 from .base import Request, Step, Verdict

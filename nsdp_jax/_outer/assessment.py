@@ -51,7 +51,9 @@ def assess(
     force = jnp.abs(point.gradient) * scales.variables
     allowed = tol * (scales.slope + scales.stiffness)
     sharp_gap = tol * sharpen(scales.gap)
-    sharp_settled = feasible[1] & (gap <= sharp_gap) & (jordan <= tol * jnp.maximum(1, _WAIVER * scales.gap))
+    sharp_settled = (
+        feasible[1] & (gap <= sharp_gap) & (jordan <= tol * jnp.maximum(1, _WAIVER * scales.gap))
+    )
     sharp_force = (norm(point.gradient) <= tol) | jnp.all(force <= _WAIVER * allowed)
 
     quotients = (-s / jnp.sum(t * t, -2) for s, t in zip(point.slack, point.basis, strict=True))

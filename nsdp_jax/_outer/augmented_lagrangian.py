@@ -181,7 +181,10 @@ class Multipliers(eqx.Module):
         """At a warm start, swap in the earlier solve's eigenbasis and multipliers."""
         if self.warm is None:
             return point, jnp.array(False)
-        slack = tuple(diagonal(into_basis(t, g)) for t, g in zip(self.warm.basis, point.values.psd, strict=True))
+        slack = tuple(
+            diagonal(into_basis(t, g))
+            for t, g in zip(self.warm.basis, point.values.psd, strict=True)
+        )
         resumed = point._replace(
             basis=self.warm.basis,
             excess=self.warm.excess,
@@ -191,7 +194,12 @@ class Multipliers(eqx.Module):
         return select(first & self.warm.usable, resumed, point), first & self.warm.usable
 
     def decide(
-        self, memory: Memory, weights: Weights, point: Point, progress: Progress, signals: Signals,
+        self,
+        memory: Memory,
+        weights: Weights,
+        point: Point,
+        progress: Progress,
+        signals: Signals,
         found: Assessment,
     ) -> tuple[Point, Decision]:
         point, resuming = self._resume(point, memory.first & (memory.attempt == 0))
@@ -205,7 +213,9 @@ class Multipliers(eqx.Module):
 
         inside = largest((-s for s in point.slack), -1.0) < 0
         seeking = jnp.where(first, _SEEKING_STEPS * self.interior, memory.seeking - updating)
-        seeking = jnp.where(inside | found.sharp_feasible & (~first | (thinning > 1)), 0, jnp.maximum(seeking, 0))
+        seeking = jnp.where(
+            inside | found.sharp_feasible & (~first | (thinning > 1)), 0, jnp.maximum(seeking, 0)
+        )
 
         easy = progress.steps <= _EASY_STEPS
         theta = jnp.where(easy, _EASY_THETA, _THETA)
@@ -233,12 +243,16 @@ class Multipliers(eqx.Module):
 
         clearance = _CLEARANCE if self.interior else _AFFINE_CLEARANCE
         factor = jnp.where(steepen, _RAISE, jnp.where(soften, 1 / _RAISE, 1))
-        surplus = jnp.where(seeking > 0, _SEEKING_SURPLUS, jnp.where(stay_inside, walls.RESTING**-3, 1))
+        surplus = jnp.where(
+            seeking > 0, _SEEKING_SURPLUS, jnp.where(stay_inside, walls.RESTING**-3, 1)
+        )
         opening = jnp.where(inside, clearance, _SEEKING_CLEARANCE) * thinning
         weakness = jnp.where(memory.attempt == 2, _WEAK, thinning)
         drawn_to = jnp.where(soften | runaway & ~undo, clearance, jnp.inf)
         new_walls, keep, expansion, here = [], [], [], []
-        for excess, slack, kept, basis, rows in zip(point.excess, point.slack, memory.keep, point.basis, scales.rows.psd, strict=True):
+        for excess, slack, kept, basis, rows in zip(
+            point.excess, point.slack, memory.keep, point.basis, scales.rows.psd, strict=True
+        ):
             strict = jnp.where(first, jnp.min(slack, -1) > 1e-12, jnp.max(excess, -1) < 1 - 1e-9)
             keep.append(jnp.where(updating | first, strict & stay_inside, kept))
             wall = select(
@@ -263,7 +277,9 @@ class Multipliers(eqx.Module):
         ratio = jnp.maximum(new_mu / size, jnp.minimum(size / new_mu, eps(mu) ** -0.35))
         eq_weight = _EQ_WEIGHT * boost * ratio * size / scales.rows.eq**2
         moved_on = ~undo & (memory.first | ~signals.minor)
-        eq_weight = jnp.where(moved_on, eq_weight, weights.eq_weight * jnp.where(undo, _EQ_BOOST, 1))
+        eq_weight = jnp.where(
+            moved_on, eq_weight, weights.eq_weight * jnp.where(undo, _EQ_BOOST, 1)
+        )
 
         change = Reweighting(
             mu=new_mu,

@@ -88,7 +88,12 @@ class Outer(Protocol):
         """Called after every inner step."""
 
     def decide(
-        self, memory: Any, weights: Weights, point: Point, progress: Progress, signals: Signals,
+        self,
+        memory: Any,
+        weights: Weights,
+        point: Point,
+        progress: Progress,
+        signals: Signals,
         found: Assessment,
     ) -> tuple[Point, Decision]:
         """New weights, and the point whose eigenbasis they are given in."""
@@ -102,4 +107,6 @@ def check_settings(tol: Any, inner: Any) -> None:
     if tol is not None and not 0 < tol < 1:
         raise ValueError(f"`tol` must lie between 0 and 1, but is {tol}.")
     if not isinstance(inner, TrustRegion | optax.GradientTransformation):
-        raise TypeError("`inner` must be `TrustRegion()` or an optax optimiser, as `optax.adam(1e-2)`.")
+        raise TypeError(
+            "`inner` must be `TrustRegion()` or an optax optimiser, as `optax.adam(1e-2)`."
+        )

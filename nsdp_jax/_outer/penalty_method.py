@@ -75,7 +75,9 @@ class Algorithm1(eqx.Module):
             gamma = jnp.where(self.warm.usable, self.warm.mu, gamma)
         weights = Weights(
             gamma,
-            tuple(jnp.zeros_like(r)[..., None] + jnp.eye(r.shape[-1], dtype=r.dtype) for r in rows.psd),
+            tuple(
+                jnp.zeros_like(r)[..., None] + jnp.eye(r.shape[-1], dtype=r.dtype) for r in rows.psd
+            ),
             tuple(map(jnp.zeros_like, rows.psd)),
             jnp.full_like(rows.eq, gamma),
             jnp.zeros_like(rows.eq),
@@ -94,7 +96,9 @@ class Algorithm1(eqx.Module):
         self, memory: Memory, weights: Weights, point: Point, progress: Progress, scales: Scales
     ) -> Signals:
         violation = _violation(point)
-        runaway = (violation > memory.bound) | ((violation > self.tol) & (point.objective < memory.pit))
+        runaway = (violation > memory.bound) | (
+            (violation > self.tol) & (point.objective < memory.pit)
+        )
         stuck = progress.radius < eps(point.x)
         if not self.second_order:
             stuck |= progress.steps >= _FIRST_ORDER_STEPS
@@ -110,7 +114,12 @@ class Algorithm1(eqx.Module):
         )
 
     def decide(
-        self, memory: Memory, weights: Weights, point: Point, progress: Progress, signals: Signals,
+        self,
+        memory: Memory,
+        weights: Weights,
+        point: Point,
+        progress: Progress,
+        signals: Signals,
         found: Assessment,
     ) -> tuple[Point, Decision]:
         settings, first, scales = self.settings, memory.first, found.scales
@@ -124,7 +133,9 @@ class Algorithm1(eqx.Module):
         level = jnp.where(first, 1, _DELTA_FACTOR) * memory.level
         level = jnp.maximum(level, _DELTA_END * self.tol)
         reach = jnp.max(scales.variables)
-        unit = jnp.minimum(1, (scales.slope + jnp.max(scales.stiffness)) / reach / jnp.maximum(reach, 1))
+        unit = jnp.minimum(
+            1, (scales.slope + jnp.max(scales.stiffness)) / reach / jnp.maximum(reach, 1)
+        )
         memory = memory._replace(
             first=jnp.array(False),
             ceiling=jnp.where(first & found.feasible, point.objective, memory.ceiling),

@@ -20,6 +20,8 @@ CODE = {name: code for code, name in enumerate(NAMES)}
 _FINISHING_STEPS = 5
 # Stall after this many outer steps in a row that neither converge nor move f by this share.
 _IDLE_LIMIT, _IDLE_SHARE = 6, 1e-5
+# Also stall when so many steps move neither f nor the best f by this share.
+_WINDOW, _WINDOW_SHARE = 300, 2e-4
 # A variable past this multiple of its typical size, which grew by this share at each of so many
 # outer steps, is on its way to infinity. That many more, otherwise optimal, and the solve stalls.
 _FAR, _GROWTH, _STREAK = 10.0, 0.02, 3
@@ -56,6 +58,8 @@ class Monitor(NamedTuple):
     deadlocked: Array  # converged outer steps in a row that paid in vain to cut the violation
     ever_feasible: Array
     attempt: Array
+    window_end: Array
+    window_objectives: Array  # f and the best f when the window opened
 
 
 class Ruling(NamedTuple):
@@ -68,13 +72,31 @@ class Ruling(NamedTuple):
 def start(point: Point, scales: Scales) -> Monitor:
     inf, no, zero = jnp.full((), jnp.inf, point.x.dtype), jnp.array(False), jnp.array(0)
     best = Best(point.x, point.objective, point.multipliers, scales, inf, no)
-    return Monitor(best, inf, point.objective, point.x, inf, inf, jnp.zeros(point.x.shape, int), zero, zero, zero, zero - 1, zero, no, zero)
+    return Monitor(
+        best,
+        inf,
+        point.objective,
+        point.x,
+        inf,
+        inf,
+        jnp.zeros(point.x.shape, int),
+        zero,
+        zero,
+        zero,
+        zero - 1,
+        zero,
+        no,
+        zero,
+        zero + _WINDOW,
+        jnp.stack([inf, inf]),
+    )
 
 
 class Limits(NamedTuple):
     tol: float
     polish_steps: int
     attempts: int  # ways the outer method has to look for a feasible point
+    predicts: bool  # whether steps are Newton steps, of which a few hundred should get somewhere
     free_check: bool  # whether a second-order check costs nothing extra
 
 
@@ -94,8 +116,16 @@ def _record(best: Best, point: Point, found: Assessment, certified: Array) -> Be
 
 
 def review(
-    monitor: Monitor, point: Point, found: Assessment, progress: Progress, signals: Signals,
-    units: Units, limits: Limits, steps: Array, out_of_steps: Array, first: Array,
+    monitor: Monitor,
+    point: Point,
+    found: Assessment,
+    progress: Progress,
+    signals: Signals,
+    units: Units,
+    limits: Limits,
+    steps: Array,
+    out_of_steps: Array,
+    first: Array,
 ) -> tuple[Monitor, Ruling]:
     """Weigh an assessed point. `first` marks a start, whose multipliers mean nothing yet."""
     x, f, scales = point.x, point.objective, found.scales
@@ -110,7 +140,9 @@ def review(
     worse = f > ceiling + 10 * limits.tol * scales.gap
     passes = optimal & ~growing & ~worse
     certified = passes & progress.checked
-    deadline = jnp.where(passes & (monitor.deadline < 0), steps + limits.polish_steps, monitor.deadline)
+    deadline = jnp.where(
+        passes & (monitor.deadline < 0), steps + limits.polish_steps, monitor.deadline
+    )
     polishing = (deadline >= 0) & (steps < deadline) & ~out_of_steps
     best = _record(monitor.best, point, found, certified)
 
@@ -119,7 +151,9 @@ def review(
     count = jnp.where(finishing, monitor.finishing + 1, 0)
     wanted = found.sharp | ~polishing | (limits.free_check & ~best.certified)
     check = passes & ~progress.checked & wanted & progress.accepted
-    hold = check | (finishing & (count < _FINISHING_STEPS) & ~signals.runaway & ~(optimal & growing))
+    hold = check | (
+        finishing & (count < _FINISHING_STEPS) & ~signals.runaway & ~(optimal & growing)
+    )
 
     still = jnp.abs(f - monitor.last_objective) < _IDLE_SHARE * scales.gap
     counts = ~hold & ~signals.minor
@@ -135,9 +169,15 @@ def review(
     falling = (f < monitor.start_objective) & (scales.slope > 0.1 * units.objective)
     stuck = (diverged & ~signals.runaway) | (idle >= _IDLE_LIMIT) | (drift >= _STREAK)
     stuck |= ~ever_feasible & jnp.any(streak >= _INFEASIBLE_STREAK)
+    objectives, window_over = jnp.stack([f, best.objective]), steps >= monitor.window_end
+    stuck |= (
+        window_over
+        & jnp.all(jnp.abs(objectives - monitor.window_objectives) < _WINDOW_SHARE * scales.gap)
+        & limits.predicts
+    )
     infeasible = deadlocked >= _DEADLOCK_LIMIT
 
-    regress = (settled & worse & signals.converged | infeasible & ever_feasible)
+    regress = settled & worse & signals.converged | infeasible & ever_feasible
     regress &= (monitor.attempt != FROM_BEST) & (best.violation == 0)
     another_way = (stuck | infeasible | signals.lost) & ~ever_feasible
     another_way &= monitor.attempt + 1 < limits.attempts
@@ -169,6 +209,8 @@ def review(
         deadline=deadline,
         deadlocked=jnp.where(retry, 0, deadlocked),
         ever_feasible=ever_feasible,
+        window_end=jnp.where(window_over, steps + _WINDOW, monitor.window_end),
+        window_objectives=jnp.where(window_over, objectives, monitor.window_objectives),
         attempt=jnp.where(regress, FROM_BEST, monitor.attempt + retry),
     )
     return monitor, Ruling(result, check, hold & ~retry, retry)

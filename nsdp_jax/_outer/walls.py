@@ -35,7 +35,9 @@ def first(slack: Array, clearance: Array, weakness: Array, uniform: bool) -> Wal
         return Wall(jnp.ones_like(slack) / size, jnp.zeros_like(slack))
     inside = jnp.min(slack, -1, keepdims=True) > _LEAST_SLACK**2
     fitted = clearance / jnp.maximum(slack, _LEAST_SLACK)
-    return Wall(jnp.where(inside, fitted, weakness / jnp.maximum(jnp.abs(slack), 1)), jnp.ones_like(slack))
+    return Wall(
+        jnp.where(inside, fitted, weakness / jnp.maximum(jnp.abs(slack), 1)), jnp.ones_like(slack)
+    )
 
 
 def _to_clearance(slack: Array, clearance: Array | float) -> Array:
@@ -59,7 +61,12 @@ def rescale(
 
 
 def update(
-    excess: Array, slack: Array, theta: Array, surplus: Array, clearance: float, keep: Array,
+    excess: Array,
+    slack: Array,
+    theta: Array,
+    surplus: Array,
+    clearance: float,
+    keep: Array,
     uniform: bool,
 ) -> Wall:
     """The multiplier update, for mu falling by `theta`.

@@ -44,7 +44,9 @@ def nearest_correlation(A: Any, *, weights: Any = None, max_condition: Any = Non
     if weights is not None:
         weights = real_and_finite("weights", weights)
         if weights.shape not in (A.shape, A.shape[:1]):
-            raise ValueError(f"weights must have shape {A.shape} or {A.shape[:1]}: {weights.shape}.")
+            raise ValueError(
+                f"weights must have shape {A.shape} or {A.shape[:1]}: {weights.shape}."
+            )
         if (values := known(weights)) is not None and (values < 0).any():
             raise ValueError("weights must not be negative.")
         if weights.ndim == 1:

@@ -92,7 +92,9 @@ def _build(matrices: tuple[Any, ...], pattern: Any, nmeas: Any, ncon: Any, h2: b
         system, first, second, *rest = matrices
         if any(matrix is not None for matrix in rest):
             raise TypeError("After a StateSpace, give only `nmeas` and `ncon`.")
-        plant = from_state_space(system, first if nmeas is None else nmeas, second if ncon is None else ncon)
+        plant = from_state_space(
+            system, first if nmeas is None else nmeas, second if ncon is None else ncon
+        )
     elif nmeas is not None or ncon is not None:
         raise TypeError("`nmeas` and `ncon` go with a python-control StateSpace.")
     else:
@@ -103,7 +105,9 @@ def _build(matrices: tuple[Any, ...], pattern: Any, nmeas: Any, ncon: Any, h2: b
 
     problem = _H2_WITH_FEEDTHROUGH if h2 else _HINF
     if any(matrix is None for matrix in values):
-        shapes = tuple(jax.ShapeDtypeStruct(s, dtype) for s in (mask.shape, square, square, (), square))
+        shapes = tuple(
+            jax.ShapeDtypeStruct(s, dtype) for s in (mask.shape, square, square, (), square)
+        )
         frozen = jax.lax.stop_gradient(plant)
         found = jax.pure_callback(prepare, shapes, frozen, vmap_method="sequential")
     else:
@@ -121,8 +125,17 @@ def _build(matrices: tuple[Any, ...], pattern: Any, nmeas: Any, ncon: Any, h2: b
 
 
 def hinf_output_feedback(
-    A: Any, B1: Any = None, B: Any = None, C1: Any = None, C: Any = None, D11: Any = None,
-    D12: Any = None, D21: Any = None, *, pattern: Any = None, nmeas: int | None = None,
+    A: Any,
+    B1: Any = None,
+    B: Any = None,
+    C1: Any = None,
+    C: Any = None,
+    D11: Any = None,
+    D12: Any = None,
+    D21: Any = None,
+    *,
+    pattern: Any = None,
+    nmeas: int | None = None,
     ncon: int | None = None,
 ) -> Instance:
     """Find u = K y that stabilises a plant and minimises the H-infinity norm from w to z.
@@ -140,8 +153,17 @@ def hinf_output_feedback(
 
 
 def h2_output_feedback(
-    A: Any, B1: Any = None, B: Any = None, C1: Any = None, C: Any = None, D11: Any = None,
-    D12: Any = None, D21: Any = None, *, pattern: Any = None, nmeas: int | None = None,
+    A: Any,
+    B1: Any = None,
+    B: Any = None,
+    C1: Any = None,
+    C: Any = None,
+    D11: Any = None,
+    D12: Any = None,
+    D21: Any = None,
+    *,
+    pattern: Any = None,
+    nmeas: int | None = None,
     ncon: int | None = None,
 ) -> Instance:
     """As `hinf_output_feedback`, for the H2 norm. The objective bounds its square.
@@ -160,7 +182,9 @@ def _plant_of(instance: Instance) -> Plant:
 
 def _feedthrough(plant: Plant, K: np.ndarray) -> np.ndarray:
     D = plant.close(K)[3]
-    terms = np.linalg.norm(plant.D11) + np.prod([np.linalg.norm(m) for m in (plant.D12, K, plant.D21)])
+    terms = np.linalg.norm(plant.D11) + np.prod(
+        [np.linalg.norm(m) for m in (plant.D12, K, plant.D21)]
+    )
     return D * (np.linalg.norm(D) > _CANCELLED * terms)
 
 

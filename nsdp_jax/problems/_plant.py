@@ -32,7 +32,11 @@ class Plant(NamedTuple):
     def transformed(self, T: Any, inverse: Any) -> "Plant":
         """The same plant with the state T x."""
         return self._replace(
-            A=T @ self.A @ inverse, B1=T @ self.B1, B=T @ self.B, C1=self.C1 @ inverse, C=self.C @ inverse
+            A=T @ self.A @ inverse,
+            B1=T @ self.B1,
+            B=T @ self.B,
+            C1=self.C1 @ inverse,
+            C=self.C @ inverse,
         )
 
     @property
@@ -73,5 +77,7 @@ def from_state_space(system: Any, nmeas: Any, ncon: Any) -> Plant:
             raise ValueError(f"`{name}` must be a whole number from 1 to {available - 1}: {count}.")
     z, w = len(C) - nmeas, B.shape[1] - ncon
     if D[z:, w:].any():
-        raise ValueError("D22, the feedthrough from the controls to the measurements, must be zero.")
+        raise ValueError(
+            "D22, the feedthrough from the controls to the measurements, must be zero."
+        )
     return from_matrices(A, B[:, :w], B[:, w:], C[:z], C[z:], D[:z, :w], D[:z, w:], D[z:, :w])

@@ -66,14 +66,18 @@ class _Reader:
                 yield fields
 
     def number(self, field: str, what: str) -> float:
-        if _NUMBER.fullmatch(field) and math.isfinite(value := float(field.lower().replace("d", "e"))):
+        if _NUMBER.fullmatch(field) and math.isfinite(
+            value := float(field.lower().replace("d", "e"))
+        ):
             return value
         raise self.error(f"{what} must be a finite number, not {field[:40]!r}.")
 
     def integer(self, field: str, what: str, low: int, high: int) -> int:
         value = self.number(field, what)
         if not (value.is_integer() and low <= value <= high):
-            raise self.error(f"{what} must be a whole number from {low} to {high}, not {field[:40]}.")
+            raise self.error(
+                f"{what} must be a whole number from {low} to {high}, not {field[:40]}."
+            )
         return int(value)
 
     def header(self, count: int, what: str) -> Iterator[str]:
@@ -92,7 +96,9 @@ def _read_entries(reader: _Reader, size: int, orders: list[int]) -> dict[tuple[i
     entries: dict[tuple[int, ...], float] = {}
     for fields in reader.rows():
         if len(fields) != 5:
-            raise reader.error(f"an entry is `matrix block i j value`, but this has {len(fields)} fields.")
+            raise reader.error(
+                f"an entry is `matrix block i j value`, but this has {len(fields)} fields."
+            )
         matrix = reader.integer(fields[0], "the matrix number", 0, size)
         block = reader.integer(fields[1], "the block number", 1, len(orders))
         order = orders[block - 1]
@@ -101,7 +107,9 @@ def _read_entries(reader: _Reader, size: int, orders: list[int]) -> dict[tuple[i
             raise reader.error(f"block {block} is diagonal, but the entry is at ({i}, {j}).")
         value = reader.number(fields[4], "the value")
         if (earlier := entries.setdefault((matrix, block, i, j), value)) != value:
-            raise reader.error(f"a duplicate entry: {value!r} conflicts with the earlier {earlier!r}.")
+            raise reader.error(
+                f"a duplicate entry: {value!r} conflicts with the earlier {earlier!r}."
+            )
     if not any(matrix == size for matrix, *_ in entries):
         raise reader.error(
             f"the file ends with no entry for matrix {size}, so it looks cut off. If that matrix "
@@ -120,10 +128,14 @@ def _read(reader: _Reader, limit: int) -> Sdpa:
     if 0 in orders:
         raise reader.error("a block's order must not be 0.")
     if (needed := sum(order**2 if order > 0 else -order for order in orders)) > limit:
-        raise reader.error(f"the blocks are too large: {needed:,} entries, past the limit `max_size={limit}`.")
+        raise reader.error(
+            f"the blocks are too large: {needed:,} entries, past the limit `max_size={limit}`."
+        )
     c = [reader.number(field, "a cost") for field in reader.header(size, "the cost vector")]
     entries = _read_entries(reader, size, orders)
-    return Sdpa(np.array(c), tuple(orders), np.array(list(entries)), np.array(list(entries.values())))
+    return Sdpa(
+        np.array(c), tuple(orders), np.array(list(entries)), np.array(list(entries.values()))
+    )
 
 
 def read(path: Path, limit: int) -> Sdpa:
@@ -133,7 +145,9 @@ def read(path: Path, limit: int) -> Sdpa:
         try:
             encoding = _encoding(stream.peek(4)[:4])
         except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-            raise ValueError(f"{os.fspath(path)}, line 1: the compressed file is damaged.") from error
+            raise ValueError(
+                f"{os.fspath(path)}, line 1: the compressed file is damaged."
+            ) from error
         # Only comments can hold other than ASCII; anywhere else the replacement is an error.
         with io.TextIOWrapper(stream, encoding, errors="replace") as text:
             return _read(_Reader(path, text), limit)

@@ -63,7 +63,10 @@ def balancing(plant: Plant) -> np.ndarray:
     for _ in range(2):
         inverse = np.linalg.inv(T)
         now, A = plant.transformed(T, inverse), T @ shifted @ inverse
-        B, C = np.hstack([_unit(now.B1), _unit(now.B, 0)]), np.vstack([_unit(now.C1), _unit(now.C, 1)])
+        B, C = (
+            np.hstack([_unit(now.B1), _unit(now.B, 0)]),
+            np.vstack([_unit(now.C1), _unit(now.C, 1)]),
+        )
         drive, see = (
             np.linalg.cholesky(_unit(W) + _GRAMIAN_FLOOR * np.eye(len(A)))
             for W in (_lyapunov(A, B @ B.T), _lyapunov(A.T, C.T @ C))
@@ -73,7 +76,9 @@ def balancing(plant: Plant) -> np.ndarray:
     return T
 
 
-def gain_space(plant: Plant, pattern: np.ndarray, strictly_proper: bool) -> tuple[np.ndarray, np.ndarray]:
+def gain_space(
+    plant: Plant, pattern: np.ndarray, strictly_proper: bool
+) -> tuple[np.ndarray, np.ndarray]:
     """K0 and a stack of directions that span the gains allowed, each of natural size."""
     sizes = np.outer(np.linalg.norm(plant.B, axis=0), np.linalg.norm(plant.C, axis=1))
     sizes = _rate(plant.A) / np.where(sizes > 0, sizes, 1)
@@ -107,14 +112,18 @@ def _stabilising_gain(
         slope = (plant.B.T @ P + plant.D12.T @ C) @ X @ plant.C.T + plant.B.T @ P @ B @ plant.D21.T
         # A light price on the gain keeps it finite where the cost has no minimum.
         price = 1 + _REGULARISATION * theta @ theta
-        gradient = 2 * np.tensordot(directions, slope, 2) / value + 0.2 * _REGULARISATION * theta / price
+        gradient = (
+            2 * np.tensordot(directions, slope, 2) / value + 0.2 * _REGULARISATION * theta / price
+        )
         return np.log(value) + 0.1 * np.log(price), gradient
 
     def descend(theta: np.ndarray, shift: float) -> np.ndarray:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             options = {"maxiter": _DESCENT_STEPS, "gtol": 1e-3}
-            found = scipy.optimize.minimize(cost, theta, (shift,), "BFGS", jac=True, options=options)
+            found = scipy.optimize.minimize(
+                cost, theta, (shift,), "BFGS", jac=True, options=options
+            )
         return found.x if np.isfinite(found.fun) else theta
 
     rightmost = lambda theta: _abscissa(plant.close(gain(theta))[0])
@@ -157,7 +166,9 @@ def find_start(
     for attempt in range(8):
         source = rng or fallback
         theta = source.normal(size=len(directions)) * 10 ** source.uniform(-1, 2)
-        K = _stabilising_gain(plant, origin, directions, theta * bool(rng or attempt), polish=rng is None)
+        K = _stabilising_gain(
+            plant, origin, directions, theta * bool(rng or attempt), polish=rng is None
+        )
         loop = ClosedLoop(*plant.close(K))
         if not loop.stable:
             continue

@@ -69,7 +69,10 @@ def truss_buckling(nodes: Any, bars: Any, free_dofs: Any, f: Any, compliance: An
     compliance = real_and_finite("compliance", compliance)
     if nodes.ndim != 2 or nodes.shape[1] != 2:
         raise ValueError(f"nodes must have shape (n, 2), but has shape {nodes.shape}.")
-    bars, free_dofs = _indices("bars", bars, len(nodes)), _indices("free_dofs", free_dofs, nodes.size)
+    bars, free_dofs = (
+        _indices("bars", bars, len(nodes)),
+        _indices("free_dofs", free_dofs, nodes.size),
+    )
     if bars.ndim != 2 or bars.shape[1] != 2:
         raise ValueError(f"bars must have shape (m, 2), but has shape {bars.shape}.")
     if free_dofs.ndim != 1 or f.shape != free_dofs.shape or len(set(free_dofs)) < len(f):
@@ -88,7 +91,9 @@ def truss_buckling(nodes: Any, bars: Any, free_dofs: Any, f: Any, compliance: An
     # K grows with equal volumes and G does not, so twice the least that will do is well inside.
     whiten = jnp.linalg.inv(jnp.linalg.cholesky(stiffness))
     buckling = -jnp.linalg.eigvalsh(whiten @ geometric @ whiten.T)[0]
-    volume = jax.lax.stop_gradient(2 * jnp.maximum(jnp.sum((whiten @ f) ** 2) / compliance, buckling))
+    volume = jax.lax.stop_gradient(
+        2 * jnp.maximum(jnp.sum((whiten @ f) ** 2) / compliance, buckling)
+    )
     volume = jnp.where(volume > 0, volume, 1)
     args["least_volume"] = _LEAST_VOLUME * volume
     return Instance(Problem(_volume, psd=structure, ineq=_present), volume * ones, args)

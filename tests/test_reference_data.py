@@ -1,0 +1,45 @@
+"""A sample of the public data sets. `python -m benchmarks` runs them whole."""
+
+import json
+
+import numpy as np
+import pytest
+
+import nsdp_jax as nsdp
+from benchmarks import data, judge
+from nsdp_jax import problems
+from nsdp_jax._cli import main
+
+
+@pytest.mark.parametrize("name", ["truss1", "control1", "qap5", "theta2"])
+def test_sdplib_optima(data_folder, capsys, name):
+    path = data.sdplib_path(data_folder, name)
+    assert main(["solve", str(path), "--json"]) == 0
+    x = np.array(json.loads(capsys.readouterr().out)["x"])
+    assert data.linear_sdp(path).is_solved_by(x, data.sdplib_optima(data_folder, "core")[name])
+
+
+@pytest.mark.parametrize("name, status", [("infp1", "locally_infeasible"), ("infd1", "unbounded")])
+def test_sdplib_without_a_solution(data_folder, name, status):
+    assert (
+        nsdp.solve(*problems.read_sdpa(data.sdplib_path(data_folder, name)), throw=False).status
+        == status
+    )
+
+
+@pytest.mark.parametrize("name, form", [("AC15", "builder"), ("NN8", "feasible"), ("NN17", "cold")])
+def test_compleib(data_folder, name, form):
+    plant, known = data.plant(data_folder, name), data.best_known(data_folder)[name]
+    K = np.array(known["stabilising_K"]) if form == "feasible" else None
+    instance = (
+        problems.hinf_output_feedback(*plant) if form == "builder" else data.textbook(plant, K)
+    )
+    sol = nsdp.solve(*instance, throw=False)
+    assert sol.status in ("successful", "stalled") and sol.residuals.feasibility <= 1e-7
+    assert judge.hinf_norm(plant, sol.x["K"]) <= 1.01 * known["hinf"]["value"]
+
+
+def test_penlab_truss(data_folder):
+    truss = data.truss(data_folder, "t3x3")
+    x = np.asarray(nsdp.solve(*problems.truss_buckling(**truss)).x)
+    assert x.sum() <= 1.001 * data.TRUSS_VOLUMES["t3x3"] and judge.truss_violation(truss, x) < 1e-6
