@@ -4,6 +4,7 @@ Each takes a plant and a strictly feasible (K, P, gamma), and returns the gains 
 with the solver time spent by then. Building their models is not counted, as compiling ours is not.
 """
 
+import importlib
 import time
 from typing import Any
 
@@ -19,7 +20,7 @@ Path = list[tuple[float, np.ndarray]]
 
 def ipopt(plant: judge.Plant, start: Start, target: float, time_limit: float) -> Path:
     """Stops once a gain's norm is at most `target`. The time for that check is left out."""
-    import casadi as ca
+    ca: Any = importlib.import_module("casadi")
 
     K0, P0, gamma0 = start
     factors = [np.linalg.cholesky(m) for m in (P0, bounded_real(plant, *start))]

@@ -117,7 +117,7 @@ def disguised(plant: judge.Plant, seed: int) -> judge.Plant:
     """
     A, B1, B, C1, C, D11, D12, D21 = plant
     rng = np.random.default_rng(seed)
-    units = lambda count: 10 ** rng.uniform(-2, 2, count)
+    units = lambda count: np.power(10.0, rng.uniform(-2, 2, (count,)))
     T = units(len(A))[:, None] * np.linalg.qr(rng.normal(size=A.shape))[0]
     inverse, u, y = np.linalg.inv(T), units(B.shape[1]), units(len(C))[:, None]
     return T @ A @ inverse, T @ B1, T @ B * u, C1 @ inverse, y * C @ inverse, D11, D12 * u, y * D21

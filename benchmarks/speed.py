@@ -93,7 +93,7 @@ def sdplib(settings: Settings) -> Iterator[Row]:
     for name in settings.chosen(optima):
         row = reliability.sdplib_row(settings, name, optima[name])
         for title in ("Clarabel", "SCS"):
-            # A peer checks its time limit only between iterations, so it runs where it can be stopped.
+            # A peer checks the time only between iterations, so it runs where it can be stopped.
             found = harness.isolated(
                 settings,
                 settings.time_limit + 2,

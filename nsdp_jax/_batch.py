@@ -87,6 +87,7 @@ def _solve_batch(
     args: PyTree,
     in_axes: Any,
     options: Options,
+    max_steps: int,
     mesh: Mesh | None,
     chunk_size: int | None,
 ) -> Solution:
@@ -97,16 +98,16 @@ def _solve_batch(
     platform = jax.default_backend() if mesh is None else mesh.devices.flat[0].platform
     share = -(-size // shards)
     chunk = min(chunk_size or (1 if platform == "cpu" else _ACCELERATOR_CHUNK), share)
-    in_two_rounds = 1 < chunk < share and options.max_steps > _FIRST_BUDGET
+    in_two_rounds = 1 < chunk < share and max_steps > _FIRST_BUDGET
     bar = Bar("solve_batch", " problems", size) if options.progress else None
     constants = []
 
     def member(own: list[Array], budget: Array) -> Solution:
-        solution = run(
-            problem, *join(own), options._replace(progress=False), jnp.maximum(budget, 0)
-        )
+        own_start, own_args = join(own)
+        quiet = options._replace(progress=False)
+        solution = run(problem, own_start, own_args, quiet, jnp.maximum(budget, 0))
         if bar is not None:
-            again = (budget < options.max_steps) & (solution.stats.inner_steps >= budget)
+            again = (budget < max_steps) & (solution.stats.inner_steps >= budget)
             bar.advance((budget >= 0) & ~again)
         arrays, rest = eqx.partition(solution, eqx.is_array)
         constants.append(rest)
@@ -125,7 +126,7 @@ def _solve_batch(
     # Copies of the last member fill the chunks. A budget of -1 marks them, and they take no step.
     padding = -size % (shards * chunk)
     pad = lambda a: jnp.pad(a, [(0, padding)] + [(0, 0)] * (a.ndim - 1), mode="edge")
-    budgets = jnp.asarray(np.where(np.arange(size + padding) < size, options.max_steps, -1))
+    budgets = jnp.asarray(np.where(np.arange(size + padding) < size, max_steps, -1))
     solutions = solve_share([pad(a) for a in batched], budgets)
     return eqx.combine(jax.tree.map(lambda a: a[:size], solutions), constants[0])
 
@@ -156,11 +157,18 @@ def solve_batch(
     sol = nsdp.solve_batch(problem, 0.0, jnp.array([1.0, 2.0, 3.0]))  # sol.x is [1, 2, 3]
     ```
     """
-    options = check_options(problem, solver, max_steps, history, progress)
+    options, max_steps = check_options(problem, solver, max_steps, history, progress)
     if chunk_size is not None and (int(chunk_size) != chunk_size or chunk_size < 1):
         raise ValueError(f"`chunk_size` must be a whole number, at least 1, but is {chunk_size}.")
     solutions = _solve_batch(
-        problem, prepare_start(x0), prepare_args(args), in_axes, options, mesh, chunk_size
+        problem,
+        prepare_start(x0),
+        prepare_args(args),
+        in_axes,
+        options,
+        max_steps,
+        mesh,
+        chunk_size,
     )
     return raise_unless_successful(solutions) if throw else solutions
 
@@ -202,7 +210,7 @@ def multistart(
     sol = nsdp.multistart(problem, jnp.array([-2.0, 2.0]))  # the minimum near -1
     ```
     """
-    options = check_options(problem, solver, max_steps, history, progress)
+    options, max_steps = check_options(problem, solver, max_steps, history, progress)
     solutions = solve_batch(
         problem,
         starts,

@@ -70,6 +70,7 @@ def match(name: str, given: PyTree, like: PyTree) -> PyTree:
     """`given` as arrays shaped like a constraint's values; zeros if it is `None`."""
     if given is None:
         return jax.tree.map(jnp.zeros_like, like)
+    structure: Any
     leaves, structure = jax.tree.flatten(like)
     try:
         found = [promote(jnp.asarray(leaf)) for leaf in structure.flatten_up_to(given)]

@@ -96,7 +96,7 @@ def _describe(solution: Any) -> tuple[str, list[Row]]:
         *_constraint_rows(solution),
     ]
     if not solution.success:
-        rows.append(("why", RESULTS[solution.result]))
+        rows.append(("why", solution.message))
     return f"Solution: {counts.most_common(1)[0][0]}", rows
 
 

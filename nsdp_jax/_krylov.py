@@ -99,6 +99,7 @@ def least_eigenvalue(product: Operator, start: Array, steps: int) -> Array:
         return (index < steps) & ((index == 0) | (beside[index] > 0))
 
     zeros = jnp.zeros(steps + 1, start.dtype)
+    state: tuple[Array, ...]
     state = jnp.array(0), start / norm(start), jnp.zeros_like(start), zeros[:-1], zeros
     used, *_, main, beside = lax.while_loop(unfinished, advance, state)
     main = jnp.where(jnp.arange(steps) < used, main, main[0])

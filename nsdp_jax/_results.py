@@ -46,3 +46,7 @@ NAMES = (
     "nonfinite",
     "not_symmetric",
 )
+
+
+def message_of(result: RESULTS) -> str:
+    return RESULTS[result]  # type: ignore[misc]

@@ -9,7 +9,7 @@ from jaxtyping import PyTree
 from ._cones import Cones, Layout
 from ._display import html_summary, text_summary
 from ._problem import Constraints
-from ._results import NAMES, RESULTS
+from ._results import NAMES, RESULTS, message_of
 from ._variables import Variables
 
 
@@ -104,7 +104,7 @@ class Solution(eqx.Module):
     @property
     def message(self) -> str:
         """The cause of `result` and what to try, for one solve outside `jit`."""
-        return RESULTS[self.result]
+        return message_of(self.result)
 
     def __repr__(self) -> str:
         return text_summary(self)

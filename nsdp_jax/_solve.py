@@ -8,19 +8,20 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import PyTree
 
+from . import _history
 from ._inner.base import Inner
 from ._inner.trust_region import TrustRegion, choose_inner
 from ._linalg import numerics
 from ._loop import Loop, State
 from ._optimality import curvature, first_order
-from ._outer.augmented_lagrangian import AugmentedLagrangian, Multipliers
+from ._outer.augmented_lagrangian import AugmentedLagrangian, ShiftedPenalty
 from ._outer.base import Frame, Outer
 from ._outer.penalty_method import Algorithm1, PenaltyMethod
 from ._outer.stopping import CODE
 from ._problem import Problem
 from ._program import Program, prepare_args
 from ._progress import Bar
-from ._results import NAMES, RESULTS
+from ._results import NAMES, RESULTS, message_of
 from ._scaling import find_units
 from ._sensitivity import attach
 from ._solution import Residuals, Resume, Solution, SolveError
@@ -29,7 +30,6 @@ from ._variables import Variables, as_arrays, unwrap, working_dtype
 Solver = AugmentedLagrangian | PenaltyMethod
 
 _MAX_STEPS, _FIRST_ORDER_MAX_STEPS = 3_000, 50_000
-_HISTORY_ROWS = 200
 # The default tolerance, and the least that rounding lets a solve reach, by bytes in a float.
 _DEFAULT_TOL = {AugmentedLagrangian: {8: 1e-7, 4: 1e-4}, PenaltyMethod: {8: 5e-4, 4: 1e-2}}
 _LEAST_TOL = {8: 1e-14, 4: 1e-5}
@@ -40,14 +40,14 @@ class Options(NamedTuple):
 
     solver: Solver
     tol: float
-    max_steps: int
-    history: bool
+    history_rows: int
     progress: bool
 
 
 def check_options(
     problem: Problem, solver: Solver, max_steps: int | None, history: bool, progress: bool
-) -> Options:
+) -> tuple[Options, int]:
+    """The options, and the step limit apart, so that a new limit compiles nothing."""
     if not isinstance(problem, Problem):
         raise TypeError(
             f"`problem` must be a `Problem`, not {type(problem).__name__}. For a ready-made "
@@ -61,12 +61,13 @@ def check_options(
         raise ValueError(f"`max_steps` must be a whole number, at least 0, but is {max_steps}.")
     width = working_dtype().itemsize
     tol = _DEFAULT_TOL[type(solver)][width] if solver.tol is None else float(solver.tol)
-    if tol < _LEAST_TOL[width]:
+    if tol < (least := _LEAST_TOL[width]):
         advice = ', or call `jax.config.update("jax_enable_x64", True)` first' if width == 4 else ""
         raise ValueError(
-            f"{working_dtype()} cannot reach tol={tol:g}. Use at least {_LEAST_TOL[width]:g}{advice}."
+            f"{working_dtype()} cannot reach tol={tol:g}. Use {least:g} or more{advice}."
         )
-    return Options(solver, tol, int(max_steps), bool(history), bool(progress))
+    rows = min(int(max_steps) + 1, _history.MOST_ROWS) if history else 0
+    return Options(solver, tol, rows, bool(progress)), int(max_steps)
 
 
 def prepare_start(x0: PyTree) -> PyTree:
@@ -89,7 +90,7 @@ def _set_up(
     def outer(warm: Frame | None) -> Outer:
         if isinstance(solver, PenaltyMethod):
             return Algorithm1(solver, tol, inner.second_order, warm)
-        return Multipliers(program, tol, uniform, inner.second_order, warm)
+        return ShiftedPenalty(program, tol, uniform, inner.second_order, warm)
 
     cold = outer(None)
     if resume is None or (resume.layout, resume.scheme) != (program.layout, cold.scheme):
@@ -98,13 +99,16 @@ def _set_up(
 
 
 def _result(state: State) -> RESULTS:
-    blocked = (state.result == CODE["stalled"]) & state.hit_nonfinite
+    blocked = (
+        (state.result == CODE["stalled"]) & state.hit_nonfinite & jnp.isfinite(state.point.merit)
+    )
     code = jnp.where(blocked, CODE["nonfinite"], state.result)
-    code = jnp.where(state.monitor.best.certified & (code != CODE["not_symmetric"]), 0, code)
-    result = RESULTS.successful
+    # Whatever ends the polishing, a certified point stays certified.
+    stands = state.monitor.best.certified & (code != CODE["not_symmetric"])
+    result: Any = RESULTS.successful
     for name in NAMES:
-        result = RESULTS.where(code == CODE[name], getattr(RESULTS, name), result)
-    return result  # type: ignore[return-value]
+        result = RESULTS.where((code == CODE[name]) & ~stands, getattr(RESULTS, name), result)
+    return result
 
 
 def run(
@@ -118,51 +122,29 @@ def run(
         program = Program(problem, variables, like, args)
         fixed, x0 = program.frozen(), lax.stop_gradient(variables.pack(like))
         inner, outer = _set_up(options, fixed, x0, resume)
-        rows = max(1, min(options.max_steps, _HISTORY_ROWS)) if options.history else 0
         bar = Bar("solve", " steps") if options.progress else None
-        state = Loop(
-            fixed, inner, outer, x0, *find_units(fixed, x0), options.tol, max_steps, rows, bar
-        ).run()
+        loop = Loop(fixed, inner, outer, x0, *find_units(fixed, x0), options.tol, max_steps, bar)
+        state = loop.run(options.history_rows)
 
         best, result, last = state.monitor.best, _result(state), state.point
         success: Any = result == RESULTS.successful
-        found = (
-            curvature(fixed, best.x, best.multipliers, best.scales)
-            if inner.second_order
-            else jnp.nan
-        )
-        residuals = Residuals(
-            *first_order(fixed, best.x, best.multipliers), jnp.asarray(found, x0.dtype)
-        )
-        x, multipliers, objective = attach(
-            program,
-            best.x,
-            best.multipliers,
-            best.objective,
-            best.scales,
-            success,
-            dense=inner.dense,
-        )
+        least = jnp.full((), jnp.nan, x0.dtype)
+        if inner.second_order:
+            least = curvature(fixed, best.x, best.multipliers, best.scales)
+        found = best.x, best.multipliers, best.objective, best.scales, success
+        x, multipliers, objective = attach(program, *found, dense=inner.dense)
 
-        layout, history = program.layout, state.history
-        if history is not None:
-            unpack = eqx.filter_vmap(lambda x: variables.unpack(x, like))
-            unflatten = jax.vmap(lambda m: layout.unflatten(m, dual=True))
-            history = eqx.tree_at(
-                lambda h: (h.x, h.multipliers),
-                history,
-                (unpack(history.x), unflatten(history.multipliers)),
-            )
+        unpack, layout = (lambda x: variables.unpack(x, like)), program.layout
         frame = Frame(state.weights.mu, last.basis, last.excess, last.multipliers.eq, success)
         return Solution(
-            x=variables.unpack(x, like),
+            x=unpack(x),
             objective=objective,
             result=result,
             multipliers=layout.unflatten(multipliers, dual=True),
             constraints=layout.unflatten(program.constraints(x)),
-            residuals=residuals,
+            residuals=Residuals(*first_order(fixed, best.x, best.multipliers), least),
             stats=state.stats,
-            history=history,
+            history=state.history and _history.finish(state.history, fixed, unpack),
             curvature_checked=inner.second_order,
             _resume=Resume(variables, layout, outer.scheme, best.scales.rows, frame),
         )
@@ -179,7 +161,7 @@ def raise_unless_successful(solution: Solution) -> Solution:
             member = getattr(RESULTS, name)
             if jnp.any(solution.result == member):
                 raise SolveError(
-                    f"{RESULTS[member]} Pass `throw=False` to get the solution anyway.", solution
+                    f"{message_of(member)} Pass `throw=False` to get the solution anyway.", solution
                 )
         return solution
     return solution.result.error_if(solution, failed)
@@ -211,11 +193,6 @@ def solve(
     slope = jax.grad(lambda a: nsdp.solve(problem, 0.0, a).x)(2.0)  # 1
     ```
     """
-    options = check_options(problem, solver, max_steps, history, progress)
-    # Only the history's length depends on the limit, so without one a new limit compiles nothing.
-    limit, options = (
-        jnp.asarray(options.max_steps),
-        options._replace(max_steps=min(options.max_steps, _HISTORY_ROWS) * history),
-    )
-    solution = _run(problem, prepare_start(x0), prepare_args(args), options, limit)
+    options, limit = check_options(problem, solver, max_steps, history, progress)
+    solution = _run(problem, prepare_start(x0), prepare_args(args), options, jnp.asarray(limit))
     return raise_unless_successful(solution) if throw else solution

@@ -47,7 +47,7 @@ def test_agrees_with_the_solver():
 
 
 def test_lanczos_on_a_large_problem():
-    # On the sphere, x'Dx at the second axis curves by 2 (d_0 - d_1), and at the first by the reverse.
+    # On the sphere, x'Dx curves by 2 (d_0 - d_1) at the second axis, and the reverse at the first.
     d = np.append([1.0, 2.0], np.linspace(3, 4, 5000))
     problem = nsdp.Problem(lambda x, _: x @ (d * x), eq=lambda x, _: x @ x - 1)
     for axis, curvature in [(0, 2), (1, -2)]:

@@ -13,7 +13,6 @@ class Request(NamedTuple):
     radius: Array
     units: Array  # each variable's size
     moved: Array  # the length of the step that led here; 0 if x did not move
-    forcing: Array  # the share of the gradient an inexact Newton step may leave
     damping: Array  # added to the Hessian's diagonal for the step
     check: Array  # whether to test the two conditions below
     shift: Array  # Hessian + diag(shift) must be positive definite

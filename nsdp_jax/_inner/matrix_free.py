@@ -13,6 +13,8 @@ from .._program import Program
 from .._subproblem import Point, Weights, penalty_curvature
 from .base import Request, Step, Verdict
 
+# The share of the gradient that a step may leave. Looser steps cost more eigendecompositions.
+_FORCING = 0.01
 # Past this many products, a new eigendecomposition does more good than another product.
 _PRODUCT_LIMIT = 400
 # Conjugate gradients cannot shrink the part of a residual that lies along negative curvature.
@@ -59,7 +61,7 @@ class MatrixFree(eqx.Module):
             lambda h: lagrangian(h) + pull(respond(push(h))) + shift * h,
             jnp.where(check, noise * jnp.sqrt(diagonal), point.gradient),
             diagonal,
-            tolerance=jnp.where(check, _CHECK_MARGIN / x.size**0.5, request.forcing),
+            tolerance=jnp.where(check, _CHECK_MARGIN / x.size**0.5, _FORCING),
             # A linear problem has no negative curvature to look for.
             limit=jnp.where(check & program.linear, 0, min(_PRODUCT_LIMIT, 5 * x.size)),
             units=units,

@@ -13,6 +13,10 @@ from .._subproblem import Point, Weights, push
 
 # An unscaled test is waived once the scaled one holds this much more tightly than asked.
 _WAIVER = 1e-4
+# Multipliers that charge this multiple of f's size for the violation are diverging. A point that
+# is then feasible to the tolerance is near a limit in which the constraints hold, not near a
+# point where they do.
+_RUINOUS = 1e6
 
 
 class Assessment(NamedTuple):
@@ -26,7 +30,11 @@ class Assessment(NamedTuple):
     sharp: Array  # and stationary
     violation: Array  # in the user's units; for matrices, an estimate from below
     gap: Array  # the sum of |multiplier x slack|
-    price: Array  # what the multipliers charge for the violation
+    ruinous: Array  # the multipliers charge far more for the violation than f is worth
+
+    @property
+    def errors(self) -> Array:
+        return jnp.stack([self.gap, self.violation])
 
 
 def assess(
@@ -68,5 +76,5 @@ def assess(
         sharp=sharp_settled & sharp_force,
         violation=largest([jnp.abs(values.eq), *quotients]).astype(x.dtype),
         gap=gap,
-        price=-total(products),
+        ruinous=-total(products) > _RUINOUS * jnp.maximum(scales.objective, units.objective),
     )

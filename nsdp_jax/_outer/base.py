@@ -2,11 +2,11 @@
 
 from typing import Any, NamedTuple, Protocol
 
+import jax.numpy as jnp
 import optax
 from jax import Array
 
 from .._cones import Cones
-from .._inner.base import Step
 from .._inner.trust_region import TrustRegion
 from .._scaling import Scales
 from .._subproblem import Point, Reweighting, Weights
@@ -29,13 +29,19 @@ class Frame(NamedTuple):
 class Progress(NamedTuple):
     """How the inner steps are going."""
 
-    step: Step  # the last one
-    accepted: Array
+    accepted: Array  # the last step was
+    at_edge: Array  # it was as long as the radius allowed
+    widened: Array  # and the radius is now longer
     remaining: Array  # about what one more Newton step would gain
     radius: Array
     steps: Array  # since the last outer step
     gain: Array  # the decrease in merit since then
     checked: Array  # the point has passed the second-order check
+    broken: Array  # the model gave a step that is not finite
+
+    def renewed(self, radius: Array) -> "Progress":
+        """At the start of another inner solve."""
+        return self._replace(radius=radius, steps=0 * self.steps, gain=jnp.zeros_like(self.gain))
 
 
 class Signals(NamedTuple):

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from .._linalg import select
 from .._subproblem import push
 
 # In a matrix kept strictly feasible, the excess at which the wall should carry the multiplier
@@ -28,65 +29,76 @@ class Wall(NamedTuple):
     shift: Array
 
 
-def first(slack: Array, clearance: Array, weakness: Array, uniform: bool) -> Wall:
-    """Put a feasible matrix `clearance` wall widths inside, and a violated one within one."""
-    if uniform:
-        size = jnp.maximum(jnp.max(jnp.abs(slack), -1, keepdims=True), 1)
-        return Wall(jnp.ones_like(slack) / size, jnp.zeros_like(slack))
-    inside = jnp.min(slack, -1, keepdims=True) > _LEAST_SLACK**2
-    fitted = clearance / jnp.maximum(slack, _LEAST_SLACK)
-    return Wall(
-        jnp.where(inside, fitted, weakness / jnp.maximum(jnp.abs(slack), 1)), jnp.ones_like(slack)
-    )
+class Order(NamedTuple):
+    """What to do with every wall: set it up, update it, or else rescale it."""
+
+    first: Array
+    opening: Array  # wall widths inside, for a matrix that holds at the start
+    weakness: Array  # the scale of a matrix that does not
+    updating: Array
+    theta: Array  # the factor by which mu falls
+    surplus: Array  # the new force on the boundary, over the present force
+    stay_inside: Array
+    factor: Array
+    draw_in: Array
+    clearance: float  # wall widths between an inactive direction and its boundary
+    uniform: bool  # leave the congruence's shape alone, which suits iterative inner methods
 
 
-def _to_clearance(slack: Array, clearance: Array | float) -> Array:
+def build(order: Order, excess: Array, slack: Array, kept: Array) -> tuple[Wall, Array]:
+    """A stack's new walls, and which of its matrices are now to stay strictly feasible."""
+    strict = jnp.where(order.first, _is_inside(slack), jnp.max(excess, -1) < 1 - 1e-9)
+    keep = jnp.where(order.updating | order.first, strict & order.stay_inside, kept & strict)
+    updated, rescaled = _update(order, excess, slack, keep), _rescale(order, excess, slack, keep)
+    return select(
+        order.first, _first(order, slack), select(order.updating, updated, rescaled)
+    ), keep
+
+
+def _is_inside(slack: Array) -> Array:
+    return jnp.min(slack, -1) > _LEAST_SLACK**2
+
+
+def _fit(slack: Array, clearance: Array | float) -> Array:
     return clearance / jnp.maximum(slack, _LEAST_SLACK)
 
 
-def rescale(
-    excess: Array, slack: Array, factor: Array, clearance: Array, keep: Array, uniform: bool
-) -> Wall:
-    """Stretch without using the multipliers, which are unreliable before convergence.
+def _first(order: Order, slack: Array) -> Wall:
+    """Put a feasible matrix well inside its walls, and a violated one within a wall's width."""
+    if order.uniform:
+        size = jnp.maximum(jnp.max(jnp.abs(slack), -1, keepdims=True), 1)
+        return Wall(jnp.ones_like(slack) / size, jnp.zeros_like(slack))
+    outside = order.weakness / jnp.maximum(jnp.abs(slack), 1)
+    stretch = jnp.where(_is_inside(slack)[:, None], _fit(slack, order.opening), outside)
+    return Wall(stretch, jnp.ones_like(slack))
 
-    Every direction gets `factor`. Inactive ones further out than `clearance` are drawn in, and
-    those of a matrix in `keep` that press on the boundary are steepened.
-    """
-    if uniform:
-        return Wall(jnp.full_like(slack, factor), jnp.maximum(excess + slack, 0))
-    drawn_in = jnp.where(excess < 0, jnp.minimum(_to_clearance(slack, clearance), 1), 1)
+
+def _rescale(order: Order, excess: Array, slack: Array, keep: Array) -> Wall:
+    """Stretch without using the multipliers, which are unreliable before convergence."""
+    if order.uniform:
+        return Wall(jnp.full_like(slack, order.factor), jnp.maximum(excess + slack, 0))
+    far = order.draw_in & (excess < 0)
+    drawn_in = jnp.where(far, jnp.minimum(_fit(slack, order.clearance), 1), 1)
     steepened = jnp.where(keep[:, None] & (excess > RESTING), push(excess / RESTING), 1)
     shift = jnp.maximum(jnp.where(excess > 0, excess + slack, 0), 1)
-    return Wall(factor * drawn_in * steepened, shift)
+    return Wall(order.factor * drawn_in * steepened, shift)
 
 
-def update(
-    excess: Array,
-    slack: Array,
-    theta: Array,
-    surplus: Array,
-    clearance: float,
-    keep: Array,
-    uniform: bool,
-) -> Wall:
-    """The multiplier update, for mu falling by `theta`.
-
-    The new wall pushes on the boundary with `surplus` times the present force. A surplus above
-    1 brings the next point to rest inside. `uniform` leaves the congruence's shape alone, which
-    keeps the Hessian well conditioned for iterative methods.
-    """
-    if uniform:
+def _update(order: Order, excess: Array, slack: Array, keep: Array) -> Wall:
+    """The multiplier update. A surplus above 1 brings the next point to rest inside."""
+    theta = order.theta
+    if order.uniform:
         return Wall(jnp.full_like(slack, theta), jnp.maximum(excess, 0))
-    force = push(excess) * theta * jnp.where(keep, RESTING**-3, surplus)[:, None]
+    force = push(excess) * theta * jnp.where(keep, RESTING**-3, order.surplus)[:, None]
     limit = jnp.where(keep, jnp.inf, _STEEPEN_LIMIT * theta)[:, None]
     active = jnp.clip(force, jnp.minimum(theta, 1), limit)
-    inactive = jnp.clip(_to_clearance(slack, clearance), _FLATTEN_LIMIT, jnp.maximum(theta, 1))
+    inactive = jnp.clip(_fit(slack, order.clearance), _FLATTEN_LIMIT, jnp.maximum(theta, 1))
     stretch = jnp.where(excess > 0, active, inactive)
     return Wall(stretch, jnp.maximum(jnp.cbrt(force / stretch), 1))
 
 
 def resumed(wall: Wall, excess: Array, theta: Array, least_stretch: Array) -> Wall:
-    """`update`'s wall, for a solve that starts near its solution.
+    """An updated wall, for a solve that starts near its solution.
 
     Such a solve has no early steps in which to steepen the walls of small multipliers, so they
     get `least_stretch`. It needs no surplus force either, so the shift carries the multiplier.

@@ -48,7 +48,7 @@ class ClosedLoop(NamedTuple):
             shifted = 1j * frequencies[:, None, None] * np.eye(len(A)) - A
             return np.linalg.norm(C @ np.linalg.solve(shifted, B[None]) + D, 2, axis=(1, 2)).max()
 
-        peak = max(peak_among(np.append(np.abs(self.poles), 0)), np.linalg.norm(D, 2))
+        peak = max(peak_among(np.append(np.abs(self.poles), 0)), float(np.linalg.norm(D, 2)))
         for _ in range(_ITERATION_LIMIT if peak > 0 else 0):
             level = peak * (1 + _ACCURACY)
             weight = np.linalg.inv(level**2 * np.eye(D.shape[1]) - D.T @ D)
