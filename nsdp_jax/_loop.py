@@ -70,7 +70,9 @@ class Loop(eqx.Module):
         units = units._replace(
             objective=jnp.where(at_start, found.scales.objective, units.objective)
         )
-        rules = stopping.Rules(self.tol, self.max_steps, self.inner, self.outer, units)
+        rules = stopping.Rules(
+            self.tol, self.max_steps, self.inner, self.outer, units, self.program.linear
+        )
         review = stall.Review(point, found, state.progress, signals, steps, state.first)
         monitor, ruling = stopping.rule(state.monitor, review, rules)
 
@@ -104,12 +106,15 @@ class Loop(eqx.Module):
         )
         weights, point, exact = reweight(self.program, point, decision.change)
         refresh = decision.restart | (~exact & (not self.inner.second_order))
-        renewed = state.progress.renewed(jnp.maximum(state.progress.radius, _RADIUS_AFTER_CHANGE))
+        radius = jnp.maximum(state.progress.radius, _RADIUS_AFTER_CHANGE)
+        renewed = state.progress.renewed(
+            jnp.where(decision.restart, jnp.minimum(radius, 1), radius)
+        )
         return state.updated(
             weights=weights,
             point=point._replace(x=jnp.where(decision.restart, decision.restart_at, point.x)),
             memory=decision.memory,
-            progress=select(signals.minor, state.progress, renewed),
+            progress=select(signals.minor & ~decision.restart, state.progress, renewed),
             moved=jnp.where(decision.restart, 0, state.moved),
             stale=True,
             refresh=refresh,

@@ -165,7 +165,7 @@ def _check(problem: Problem, x: PyTree, given: Constraints, args: PyTree) -> Res
         shaped = (match(f"multipliers.{k}", getattr(given, k), getattr(values, k)) for k in KINDS)
         multipliers = lax.stop_gradient(program.layout.flatten(Constraints(*shaped), dual=True))
 
-        units, _ = find_units(program, flat)
+        units, _ = find_units(program, flat, x_is_typical=False)
         scales, symmetric = measure(program, flat, units.floor, units)
         stationarity, feasibility, jordan = first_order(program, flat, multipliers)
         blocks = zip(multipliers.psd, program.layout.groups, strict=True)

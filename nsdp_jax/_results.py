@@ -13,17 +13,17 @@ class RESULTS(eqx.Enumeration):
     )
     stalled = (
         "Progress stopped short of the tolerance (stalled). The infimum may not be attained, as "
-        "when a variable keeps growing, or the constraints may have no strictly feasible point, "
-        "or hold only in the limit. The best point seen is returned: check its residuals. Try "
+        "when a variable keeps growing, or the constraints may have no strictly feasible point. "
+        "The best point seen is returned: check its residuals. Try "
         "bounding the variables, loosening `tol`, or another start."
     )
     locally_infeasible = (
-        "The constraints are violated, and no nearby move reduces the violation "
-        "(locally_infeasible). If they are convex, the problem is infeasible. Otherwise try "
-        "another start, or `multistart`."
+        "No feasible point was found: the violation is at a local minimum, or falls only as a "
+        "variable goes to infinity (locally_infeasible). Convex constraints are then almost surely "
+        "infeasible. For others, try another start, or `multistart`."
     )
     unbounded = (
-        "The objective falls without limit while the constraints hold (unbounded). Check its "
+        "The objective falls without limit, and no constraint stops it (unbounded). Check its "
         "sign, and look for a missing constraint or bound."
     )
     nonfinite = (

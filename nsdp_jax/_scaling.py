@@ -88,16 +88,17 @@ def column_norms(
     return jnp.sqrt(jnp.sum(jax.vmap(pull)(Cones(noise(weights.eq, 1), stacks)) ** 2, 0))
 
 
-def find_units(program: Program, x: Array) -> tuple[Units, Cones]:
+def find_units(program: Program, x: Array, x_is_typical: bool = True) -> tuple[Units, Cones]:
     """Equilibrate the constraints' linearisation at x, giving units and the sizes of rows.
 
+    Where no constant in the constraints sets a variable's scale, a typical x does; else it is 1.
     The objective's size is left at 0 for the first `measure` to find.
     """
     values = program.constraints(x)
     push, pull = program.linearise(x)
     directions = _directions(x)
 
-    def equilibrate(least: Array, constants: Cones) -> tuple[Array, Cones]:
+    def equilibrate(least: Array, guess: Array, constants: Cones) -> tuple[Array, Cones]:
         def sweep(index: Array, state: tuple[Array, Cones]) -> tuple[Array, Cones]:
             sizes = state[0]
             rows = _row_sizes(constants, jax.vmap(push)(directions * sizes))
@@ -115,7 +116,7 @@ def find_units(program: Program, x: Array) -> tuple[Units, Cones]:
             0,
             _SWEEPS // (1 if x.size <= _LARGE else 2),
             sweep,
-            (jnp.where(x == 0, 1, jnp.abs(x)), rows),
+            (guess, rows),
         )
 
     def intercept(value: Array, change: Array) -> Array:
@@ -125,7 +126,11 @@ def find_units(program: Program, x: Array) -> tuple[Units, Cones]:
     # The second equilibration is about the origin, so that a distant start cannot loosen the
     # floor. The floor is at most 1, so no test is looser than an absolute one.
     both = jax.tree.map(lambda v, c: jnp.stack([v, intercept(v, c)]), values, push(x))
-    sizes, rows = jax.vmap(equilibrate)(jnp.stack([jnp.abs(x), jnp.zeros_like(x)]), both)
+    # An entry that is mere rounding beside the others says no more about its size than 0 does.
+    telling = (jnp.abs(x) > eps(x) ** 0.4 * jnp.max(jnp.abs(x))) & x_is_typical
+    guess = jnp.where(telling, jnp.abs(x), 1)
+    least = jnp.stack([jnp.abs(x), jnp.zeros_like(x)])
+    sizes, rows = jax.vmap(equilibrate, (0, None, 0))(least, guess, both)
     units = Units(sizes[0], jnp.minimum(jnp.min(sizes, 0), 1), jnp.zeros((), x.dtype))
     return units, jax.tree.map(lambda r: r[0], rows)
 

@@ -63,8 +63,8 @@ class Stepper(eqx.Module):
         step = self.inner.propose(state.model, _radius(state))
         trial = self._trial(state, step)
 
-        decrease, rounding = point.merit - trial.merit, _rounding(state)
-        ratio = (decrease + rounding) / (step.predicted + rounding + tiny(decrease))
+        decrease, rounding = point.merit - trial.merit, _rounding(state) + tiny(point.x)
+        ratio = (decrease + rounding) / (step.predicted + rounding)
         if not self.inner.second_order:
             ratio = jnp.where(jnp.isfinite(trial.merit), 1.0, -1.0)
         ratio = jnp.where(self.outer.admissible(state.memory, trial), ratio, -1)

@@ -6,6 +6,15 @@ import pytest
 
 jax.config.update("jax_enable_x64", True)
 
+# The suite's time is nearly all compilation, which these flags halve. Only jaxlib 0.10 has the
+# second, and an unknown flag is fatal.
+FLAGS = "--xla_backend_optimization_level=0"
+if jax.__version__.startswith("0.10."):
+    FLAGS += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", FLAGS)
+
+pytest.register_assert_rewrite("helpers")
+
 ROOT = Path(__file__).parent.parent
 
 

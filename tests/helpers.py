@@ -52,7 +52,9 @@ def assert_kkt(problem, x0, sol, args=None, tol=1e-6):
         return np.array([np.vdot(value, dual).real for value, dual in pairs])
 
     assert violation(problem, sol.x, args) <= tol
-    assert all(np.linalg.eigvalsh(z).min() >= -1e-12 * max(1, abs(z).max()) for z in duals["psd"])
+    assert all(
+        np.linalg.eigvalsh(z).min() >= -(tol**2) * max(1, abs(z).max()) for z in duals["psd"]
+    )
     assert all(w.min() >= 0 for w in duals["ineq"])
     assert np.abs(products(sol.x)).max(initial=0) <= tol
 

@@ -91,7 +91,7 @@ def test_infeasible_nonlinear():
 
 @pytest.mark.parametrize("c", [0, 1, -1])
 def test_weakly_infeasible(c):
-    assert failure(*lmi([c, 0], OFF, E11, ZERO)).status in ("stalled", "locally_infeasible")
+    assert failure(*lmi([c, 0], OFF, E11, ZERO)).result == RESULTS.locally_infeasible
 
 
 @pytest.mark.parametrize("scale", [1e-6, 1, 1e6])
@@ -110,6 +110,11 @@ def test_unattained_infimum(start, scale):
     sol = failure(*lmi([scale, 0], OFF, E11, E22, start=start))
     assert sol.result == RESULTS.stalled
     assert sol.x[0] < 1e-3 and np.linalg.eigvalsh(OFF + np.diag(sol.x))[0] > -1e-7
+
+
+@pytest.mark.parametrize("objective", [lambda x, _: jnp.exp(-x), lambda x, _: 1 + 1 / (1 + x**2)])
+def test_unattained_infimum_with_no_constraint(objective):
+    assert failure(nsdp.Problem(objective), 1.0).result == RESULTS.stalled
 
 
 def test_a_distant_minimum_is_not_mistaken_for_an_unattained_one():

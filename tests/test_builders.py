@@ -113,6 +113,7 @@ def state_space(dt=0, d22=0.0):
     return control.ss(A, np.hstack([B1, B]), np.vstack([C1, C]), D, dt)
 
 
+@pytest.mark.filterwarnings("ignore::DeprecationWarning:control")
 def test_python_control_systems():
     for instance in (
         problems.hinf_output_feedback(state_space(), 2, 1),

@@ -35,7 +35,11 @@ def test_a_multiplier_of_the_wrong_sign_is_caught():
     Z = -np.array([[1, -1], [-1, 1]]) / 2
     found = nsdp.check_optimality(TOY, 1.0, {"psd": Z}, toy_args(c=-1))
     assert found.stationarity < 1e-14 and found.complementarity == pytest.approx(1)
-    assert found.curvature == np.inf
+
+
+def test_a_vertex_has_no_critical_subspace():
+    Z = np.array([[1, -1], [-1, 1]]) / 2
+    assert nsdp.check_optimality(TOY, 1.0, {"psd": Z}, toy_args()).curvature == np.inf
 
 
 def test_agrees_with_the_solver():

@@ -34,7 +34,7 @@ def test_minimum_with_no_multiplier(solver):
 
 
 def test_algorithm_1_history_is_an_akkt2_sequence():
-    case, solver = CASES["Decay rate"], nsdp.PenaltyMethod(eta=0.6, theta=8.0, gamma0=2.0)
+    case, solver = CASES["Decay rate"], nsdp.PenaltyMethod(eta=0.6, theta=8.0, gamma0=200.0)
     sol = nsdp.solve(case.problem, case.x0, solver=solver, history=True)
     history, count = sol.history, int(sol.stats.outer_steps)
     assert np.isnan(history.objective[count:]).all()
@@ -53,7 +53,7 @@ def test_algorithm_1_history_is_an_akkt2_sequence():
     # gamma stays at k = 0, then grows exactly when the violation fell too slowly.
     slow = [new > 0.6 * old for old, new in zip(violations, violations[1:-1], strict=False)]
     np.testing.assert_allclose(
-        history.penalty[:count], 2 * np.cumprod([1, 1, *np.where(slow, 8, 1)])
+        history.penalty[:count], 200 * np.cumprod([1, 1, *np.where(slow, 8, 1)])
     )
 
 

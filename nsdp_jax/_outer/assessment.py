@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._linalg import diagonal_matrix, is_positive_definite, largest, norm, total
+from .._linalg import diagonal, diagonal_matrix, is_positive_definite, largest, norm, total
 from .._optimality import complementarity
 from .._program import Program
 from .._scaling import Scales, Units, entry_sizes, measure
@@ -13,9 +13,9 @@ from .._subproblem import Point, Weights, push
 
 # An unscaled test is waived once the scaled one holds this much more tightly than asked.
 _WAIVER = 1e-4
-# Multipliers that charge this multiple of f's size for the violation are diverging. A point that
-# is then feasible to the tolerance is near a limit in which the constraints hold, not near a
-# point where they do.
+# Multipliers that charge this multiple of f's size at the start for the violation, and a tenth of
+# its size now, are diverging. A point that is then feasible to the tolerance is near a limit in
+# which the constraints hold, not near a point where they do.
 _RUINOUS = 1e6
 
 
@@ -64,6 +64,7 @@ def assess(
     )
     sharp_force = (norm(point.gradient) <= tol) | jnp.all(force <= _WAIVER * allowed)
 
+    start_size = jnp.where(units.objective > 0, units.objective, scales.objective)
     quotients = (-s / jnp.sum(t * t, -2) for s, t in zip(point.slack, point.basis, strict=True))
     return Assessment(
         scales=scales,
@@ -74,7 +75,9 @@ def assess(
         sharp_feasible=feasible[1],
         sharp_settled=sharp_settled,
         sharp=sharp_settled & sharp_force,
-        violation=largest([jnp.abs(values.eq), *quotients]).astype(x.dtype),
+        violation=largest(
+            [jnp.abs(values.eq), *quotients, *(-diagonal(g) for g in values.psd)]
+        ).astype(x.dtype),
         gap=gap,
-        ruinous=-total(products) > _RUINOUS * jnp.maximum(scales.objective, units.objective),
+        ruinous=-total(products) > jnp.maximum(_RUINOUS * start_size, scales.objective / 10),
     )

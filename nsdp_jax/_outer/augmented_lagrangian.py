@@ -15,7 +15,7 @@ from .._scaling import Scales
 from .._subproblem import Point, Reweighting, Weights
 from . import equations, schedule, walls
 from .assessment import Assessment
-from .base import FROM_BEST, Decision, Frame, Progress, Signals, check_settings
+from .base import FEASIBILITY_ONLY, FROM_BEST, Decision, Frame, Progress, Signals, check_settings
 
 # An inner solve has converged when a Newton step would gain this share of mu, times the change
 # in the multipliers. It is cut short after the next number of steps; an optax one after more.
@@ -186,6 +186,8 @@ class ShiftedPenalty(eqx.Module):
         )
         thinning = jnp.where(retrying, _RETRY_THINNING, 1)
         cold_mu = scales.objective * jnp.where(seeking, _SEEKING_MU, 1) / thinning
+        # With a mu this large, the objective is lost in rounding.
+        cold_mu *= jnp.where(memory.attempt == FEASIBILITY_ONLY, eps(cold_mu) ** -1.25, 1)
         plan = plan._replace(mu=jnp.where(cold, cold_mu, plan.mu))
         # Leaving the interior near a solution gives superlinear convergence.
         stay_inside = (

@@ -12,8 +12,9 @@ from .._scaling import Scales
 from .._subproblem import Point, Reweighting, Weights
 from .assessment import Assessment
 
-# The attempt that starts again from the best feasible point, when the solve has lost ground.
-FROM_BEST = -1
+# Attempts that start again: from the best feasible point, when the solve has lost ground; and
+# from x0 with no regard for the objective.
+FROM_BEST, FEASIBILITY_ONLY = -1, -2
 
 
 class Frame(NamedTuple):

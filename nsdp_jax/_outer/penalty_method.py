@@ -107,7 +107,7 @@ class Algorithm1(eqx.Module):
             due=memory.first | progress.checked | runaway | stuck,
             converged=progress.checked,
             runaway=runaway,
-            minor=memory.first,
+            minor=memory.first | runaway,
             lost=jnp.array(False),
             check=small,
             final=memory.level <= _DELTA_END * self.tol,
@@ -130,7 +130,7 @@ class Algorithm1(eqx.Module):
         measure = jnp.sum(point.values.eq**2) / 2 + total(e * push(e) for e in point.excess) / 4
         restart = signals.runaway | (point.objective + gamma * measure > memory.ceiling)
 
-        level = jnp.where(first, 1, _DELTA_FACTOR) * memory.level
+        level = jnp.where(signals.minor, 1, _DELTA_FACTOR) * memory.level
         level = jnp.maximum(level, _DELTA_END * self.tol)
         reach = jnp.max(scales.variables)
         unit = jnp.minimum(
@@ -142,7 +142,7 @@ class Algorithm1(eqx.Module):
             violation=jnp.where(first | signals.runaway, memory.violation, violation),
             pit=jnp.where(first, point.objective - _RUNAWAY * scales.objective, memory.pit),
             level=level,
-            delta=level * unit,
+            delta=jnp.where(signals.runaway, memory.delta, jnp.minimum(memory.delta, level * unit)),
         )
         change = Reweighting(
             mu=gamma,

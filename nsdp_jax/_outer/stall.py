@@ -16,7 +16,8 @@ _IDLE_LIMIT, _IDLE_SHARE = 6, 1e-5
 # Also stall when so many Newton steps move neither f nor the best f by this share.
 _WINDOW, _WINDOW_SHARE = 300, 4e-4
 # A variable past this multiple of its typical size, which grew by this share at each of so many
-# outer steps, is on its way to infinity. That many more, otherwise optimal, and the solve stalls.
+# outer steps, or doubled over fewer, may be on its way to infinity. The solve stalls if that
+# holds at as many points that are otherwise optimal.
 _FAR, _GROWTH, _STREAK = 10.0, 0.02, 3
 # This many with no feasible point seen: the constraints hold only in the limit.
 _INFEASIBLE_STREAK = 20
@@ -43,6 +44,7 @@ class Last(NamedTuple):
     objective: Array
     violation: Array
     streak: Array  # for each variable, outer steps in a row at which it grew
+    base: Array  # and its size before them
     idle: Array
 
 
@@ -58,12 +60,12 @@ class Trend(NamedTuple):
 class Symptoms(NamedTuple):
     stuck: Array
     infeasible: Array
-    unbounded: Array
+    plunging: Array  # f has fallen, or is falling, past the precision's reach
 
 
 def start(point: Point, steps: Array | int = 0) -> Trend:
     inf, zero = jnp.full((), jnp.inf, point.x.dtype), jnp.array(0)
-    last = Last(point.x, inf, inf, jnp.zeros(point.x.shape, int), zero)
+    last = Last(point.x, inf, inf, jnp.zeros(point.x.shape, int), jnp.abs(point.x), zero)
     return Trend(point.objective, last, zero, zero, zero + steps + _WINDOW, jnp.stack([inf, inf]))
 
 
@@ -82,7 +84,8 @@ def _streak(trend: Trend, x: Array, units: Units) -> Array:
 
 def is_growing(trend: Trend, x: Array, units: Units) -> Array:
     """Whether some variable looks to be on its way to infinity."""
-    return jnp.any(_streak(trend, x, units) >= _STREAK)
+    streak = _streak(trend, x, units)
+    return jnp.any((streak >= _STREAK) | ((streak > 0) & (jnp.abs(x) > 2 * trend.last.base)))
 
 
 def observe(
@@ -103,7 +106,9 @@ def observe(
     idle = jnp.where(
         jnp.abs(f - last.objective) < _IDLE_SHARE * scales.gap, last.idle + unproductive, 0
     )
-    now = Last(point.x, f, found.violation, _streak(trend, point.x, units), idle)
+    streak = _streak(trend, point.x, units)
+    base = jnp.where(streak > 0, last.base, jnp.abs(point.x))
+    now = Last(point.x, f, found.violation, streak, base, idle)
 
     in_vain = ~found.feasible & found.ruinous & (found.violation > 0.9 * last.violation)
     objectives, window_over = jnp.stack([f, best_objective]), review.steps >= trend.window_end
@@ -121,6 +126,8 @@ def observe(
     stuck = (diverged & ~signals.runaway) | review.progress.broken | ~jnp.isfinite(point.merit)
     stuck |= (trend.last.idle >= _IDLE_LIMIT) | (trend.drift >= _STREAK)
     stuck |= window_over & creeping & newton
-    stuck |= ~ever_feasible & jnp.any(now.streak >= _INFEASIBLE_STREAK)
-    infeasible = trend.deadlocked >= _DEADLOCK_LIMIT
-    return trend, Symptoms(stuck, infeasible, unbounded=diverged & found.feasible & falling)
+    # With no feasible point seen, a variable or a multiplier that runs off explains the stall.
+    escaping = ~ever_feasible & jnp.any(now.streak >= _INFEASIBLE_STREAK)
+    infeasible = escaping | (stuck & ~ever_feasible & ((diverged & ~falling) | found.ruinous))
+    infeasible |= trend.deadlocked >= _DEADLOCK_LIMIT
+    return trend, Symptoms(stuck, infeasible, plunging=diverged & falling)

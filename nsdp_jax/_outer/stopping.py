@@ -13,12 +13,12 @@ from .._scaling import Scales, Units
 from .._subproblem import Point
 from . import stall
 from .assessment import Assessment
-from .base import FROM_BEST, Outer
+from .base import FEASIBILITY_ONLY, FROM_BEST, Outer
 
 RUNNING = -1
 CODE = {name: code for code, name in enumerate(NAMES)}
 
-# Once only stationarity is missing, this many steps go by before the weights change again.
+# Once only stationarity is missing, this many accepted steps go by before the weights change again.
 _FINISHING_STEPS = 5
 
 
@@ -37,7 +37,7 @@ class Monitor(NamedTuple):
     best: Best
     trend: stall.Trend
     ceiling: Array  # f at a feasible start, else infinity
-    finishing: Array  # reviews in a row at which the weights were held
+    finishing: Array  # steps for which the weights have been held
     deadline: Array  # the step by which to stop polishing; -1 until the scaled test is met
     ever_feasible: Array
     attempt: Array
@@ -49,6 +49,7 @@ class Rules(NamedTuple):
     inner: Inner
     outer: Outer
     units: Units
+    linear: bool
 
 
 class Ruling(NamedTuple):
@@ -101,12 +102,13 @@ def rule(monitor: Monitor, review: stall.Review, rules: Rules) -> tuple[Monitor,
     check = passes & worth_checking & progress.accepted & ~progress.checked
     finishing = settled & (found.sharp_settled | ~polishing)
     finishing &= signals.converged | (monitor.finishing > 0)
-    count = jnp.where(finishing, monitor.finishing + 1, 0)
-    hold = check | (finishing & (count < _FINISHING_STEPS) & ~signals.runaway & ~drifting)
+    count = jnp.where(finishing, monitor.finishing + progress.accepted, 0)
+    cut_short = signals.due & ~signals.converged & ~signals.minor
+    hold = check | (finishing & (count < _FINISHING_STEPS) & ~cut_short & ~drifting)
 
     feasible = jnp.where(first, found.sharp_feasible, found.feasible & ~found.ruinous)
     ever_feasible = monitor.ever_feasible | (feasible & jnp.isfinite(point.merit))
-    trend, (stuck, infeasible, unbounded) = stall.observe(
+    trend, (stuck, infeasible, plunging) = stall.observe(
         monitor.trend,
         review,
         rules.units,
@@ -121,15 +123,22 @@ def rule(monitor: Monitor, review: stall.Review, rules: Rules) -> tuple[Monitor,
     from_best = lost_ground & (monitor.attempt != FROM_BEST) & (best.violation == 0)
     another_way = (stuck | infeasible | signals.lost) & ~ever_feasible
     another_way &= monitor.attempt + 1 < rules.outer.attempts
-    retry = (from_best | another_way) & ~out_of_steps
+    # A linear problem with a ray that adds no violation is unbounded if it is feasible at all.
+    ray_known = monitor.attempt == FEASIBILITY_ONLY
+    has_ray = ray_known | (rules.linear & plunging & ~signals.runaway)
+    seek_only = has_ray & ~ray_known
+    retry = (from_best | seek_only | (another_way & ~ray_known)) & ~out_of_steps
+    attempt = jnp.select(
+        [seek_only, from_best], [FEASIBILITY_ONLY, FROM_BEST], monitor.attempt + retry
+    )
 
     result = _first_true(
         {
             "nonfinite": (first & ~jnp.isfinite(point.merit)) | (progress.broken & (steps == 1)),
             "not_symmetric": ~found.symmetric,
             "successful": best.certified & ((certified & found.sharp) | ~polishing),
-            "unbounded": unbounded,
-            "locally_infeasible": infeasible & ~ever_feasible & ~retry,
+            "unbounded": (plunging & found.feasible) | (has_ray & ever_feasible),
+            "locally_infeasible": (infeasible | (ray_known & stuck)) & ~ever_feasible & ~retry,
             "stalled": (stuck | infeasible) & ~retry,
             "max_steps_reached": out_of_steps & ~check,
         }
@@ -142,6 +151,6 @@ def rule(monitor: Monitor, review: stall.Review, rules: Rules) -> tuple[Monitor,
         finishing=jnp.where(hold & ~retry, jnp.maximum(count, 1), 0),
         deadline=deadline,
         ever_feasible=ever_feasible,
-        attempt=jnp.where(from_best, FROM_BEST, monitor.attempt + retry),
+        attempt=attempt,
     )
     return monitor, Ruling(result, check, hold & ~retry, retry)

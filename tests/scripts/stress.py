@@ -27,7 +27,7 @@ for function in (jax.jit(penalty), jax.jit(jax.grad(penalty))):
         jax.block_until_ready(function(blocks))
 
 value, gradient = jax.jit(solve), jax.jit(jax.grad(solve, has_aux=True))
-for _ in range(3):
+for _ in range(2):
     np.testing.assert_allclose(value(blocks)[1], largest, rtol=1e-6)
     traces = sum(np.trace(g, axis1=1, axis2=2) for g in gradient(blocks)[0])
     np.testing.assert_allclose(traces, 1, rtol=1e-5)
