@@ -71,23 +71,23 @@ def compiled(function: Callable[..., Any], *args: Any) -> tuple[Any, float]:
     return program, time.perf_counter() - start
 
 
-def _solve(*instance: Any) -> nsdp.Solution:
-    return nsdp.solve(*instance, throw=False)
+def _solve(max_steps: int | None, *instance: Any) -> nsdp.Solution:
+    return nsdp.solve(*instance, max_steps=max_steps, throw=False)
 
 
 _last_program: list[Any] = []
 
 
-def solve(instance: Any) -> tuple[nsdp.Solution, Row]:
+def solve(instance: Any, max_steps: int | None = None) -> tuple[nsdp.Solution, Row]:
     """Solve with default settings, timing compilation apart from the run."""
     instance = jax.tree.map(lambda a: jax.device_put(a) if eqx.is_array_like(a) else a, instance)
     signature = jax.tree.flatten(
         jax.tree.map(lambda a: a.shape if eqx.is_array(a) else a, instance)
     )
-    if _last_program[:1] != [signature]:
-        _last_program[:] = signature, *compiled(_solve, *instance)
+    if _last_program[:1] != [(signature, max_steps)]:
+        _last_program[:] = (signature, max_steps), *compiled(_solve, max_steps, *instance)
     _, program, compile_time = _last_program
-    sol, seconds = timed(lambda: program(*instance))
+    sol, seconds = timed(lambda: program(max_steps, *instance))
     return sol, {
         "result": sol.status,
         "steps": int(sol.stats.inner_steps),

@@ -13,6 +13,8 @@ from . import data, harness, judge, reliability, speed
 from .harness import Row, Settings
 
 _TIME_LIMIT = 1800
+# A step on a large plant takes up to a second, and every iterate is a stabilising gain.
+_PLANT_STEPS = 200
 
 
 def _row(settings: Settings, name: Any, function: Callable[..., Row], *args: Any) -> Row:
@@ -35,7 +37,7 @@ def large_sdplib(settings: Settings) -> Iterator[Row]:
 def _plant_row(settings: Settings, name: str) -> Row:
     plant = data.plant(settings.folder, name)
     instance = problems.hinf_output_feedback(*plant)
-    sol, row = harness.solve(instance)
+    sol, row = harness.solve(instance, _PLANT_STEPS)
     first, last = (judge.hinf_norm(plant, np.asarray(x["K"])) for x in (instance.x0, sol.x))
     norms = {"norm at the start": first, "norm": last, "right": last < np.inf}
     return {"name": name, "states": len(plant[0]), **norms, **row}

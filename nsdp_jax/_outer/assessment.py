@@ -16,7 +16,7 @@ _WAIVER = 1e-4
 # Multipliers that charge this multiple of f's size at the start for the violation, and a tenth of
 # its size now, are diverging. A point that is then feasible to the tolerance is near a limit in
 # which the constraints hold, not near a point where they do.
-_RUINOUS = 1e6
+RUINOUS = 1e6
 
 
 class Assessment(NamedTuple):
@@ -79,5 +79,5 @@ def assess(
             [jnp.abs(values.eq), *quotients, *(-diagonal(g) for g in values.psd)]
         ).astype(x.dtype),
         gap=gap,
-        ruinous=-total(products) > jnp.maximum(_RUINOUS * start_size, scales.objective / 10),
+        ruinous=-total(products) > jnp.maximum(RUINOUS * start_size, scales.objective / 10),
     )

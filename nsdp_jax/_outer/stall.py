@@ -8,7 +8,7 @@ from jax import Array
 from .._linalg import eps, select
 from .._scaling import Units
 from .._subproblem import Point
-from .assessment import Assessment
+from .assessment import RUINOUS, Assessment
 from .base import Progress, Signals
 
 # Stall after this many outer steps in a row that neither converge nor move f by this share.
@@ -22,7 +22,7 @@ _FAR, _GROWTH, _STREAK = 10.0, 0.02, 3
 # This many with no feasible point seen: the constraints hold only in the limit.
 _INFEASIBLE_STREAK = 20
 # The violation is at a local minimum after this many converged outer steps that failed to cut
-# it by a tenth, though the multipliers were diverging.
+# it by a tenth, though the multipliers, or f, were diverging.
 _DEADLOCK_LIMIT = 3
 
 
@@ -110,7 +110,9 @@ def observe(
     base = jnp.where(streak > 0, last.base, jnp.abs(point.x))
     now = Last(point.x, f, found.violation, streak, base, idle)
 
-    in_vain = ~found.feasible & found.ruinous & (found.violation > 0.9 * last.violation)
+    risen = (f - trend.start_objective > RUINOUS * units.objective) & (units.objective > 0)
+    paying = found.ruinous | risen
+    in_vain = ~found.feasible & paying & (found.violation > 0.9 * last.violation)
     objectives, window_over = jnp.stack([f, best_objective]), review.steps >= trend.window_end
     creeping = jnp.all(jnp.abs(objectives - trend.window_objectives) < _WINDOW_SHARE * scales.gap)
     trend = trend._replace(
@@ -128,6 +130,6 @@ def observe(
     stuck |= window_over & creeping & newton
     # With no feasible point seen, a variable or a multiplier that runs off explains the stall.
     escaping = ~ever_feasible & jnp.any(now.streak >= _INFEASIBLE_STREAK)
-    infeasible = escaping | (stuck & ~ever_feasible & ((diverged & ~falling) | found.ruinous))
+    infeasible = escaping | (stuck & ~ever_feasible & ((diverged & ~falling) | paying))
     infeasible |= trend.deadlocked >= _DEADLOCK_LIMIT
     return trend, Symptoms(stuck, infeasible, plunging=diverged & falling)

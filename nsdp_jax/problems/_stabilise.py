@@ -20,6 +20,8 @@ _SHIFT_KEPT, _ROUNDS, _DESCENT_STEPS = 0.3, 40, 40
 _REGULARISATION = 1e-3
 # Gramians are raised by this share of their size, so that hidden modes can be balanced too.
 _GRAMIAN_FLOOR = 1e-6
+# Random gains tried for each random start.
+_SAMPLE = 200
 # The start's bound on the H-infinity norm, over the least that its storage function allows.
 _HEADROOM = 1.2
 
@@ -155,6 +157,26 @@ def _certificate(loop: ClosedLoop, h2: bool) -> tuple[np.ndarray, float]:
     return scipy.linalg.solve_continuous_are(A, B, C.T @ C, R, s=C.T @ D), level
 
 
+def _random_gain(
+    plant: Plant, origin: np.ndarray, directions: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Coordinates of a random gain: a stabilising one, if a sample holds any.
+
+    Descent from unstable gains tends to end in one place, so stable ones make better starts.
+    Good high gains are often close to rank one, and half the sample is drawn near those.
+    """
+    sizes = np.abs(directions).sum(0)
+    rows, columns = (rng.normal(size=(_SAMPLE, count)) for count in origin.shape)
+    rank_one = rows[:, :, None] * columns[:, None, :] * (np.arange(_SAMPLE) % 2)[:, None, None]
+    inverse = np.linalg.pinv(directions.reshape(len(directions), origin.size))
+    thetas = (rank_one * sizes).reshape(_SAMPLE, -1) @ inverse * 10 ** rng.uniform(0, 3)
+    thetas += rng.normal(size=thetas.shape) * 10 ** rng.uniform(-1, 1.5, (_SAMPLE, 1))
+    loops = plant.close(origin + np.tensordot(thetas, directions, 1))[0]
+    stable = np.linalg.eigvals(loops).real.max(1) < -1e-3 * _rate(plant.A)
+    # Small gains near a stable plant are plentiful and alike, so large ones are preferred.
+    return thetas[np.argmax(stable * np.linalg.norm(thetas, axis=1))]
+
+
 def find_start(
     plant: Plant, pattern: np.ndarray, h2: bool, rng: np.random.Generator | None = None
 ) -> Start:
@@ -164,11 +186,10 @@ def find_start(
     origin, directions = gain_space(plant, pattern, h2)
     fallback = np.random.default_rng(0)
     for attempt in range(8):
-        source = rng or fallback
-        theta = source.normal(size=len(directions)) * 10 ** source.uniform(-1, 2)
-        K = _stabilising_gain(
-            plant, origin, directions, theta * bool(rng or attempt), polish=rng is None
-        )
+        theta = np.zeros(len(directions))
+        if rng or attempt:
+            theta = _random_gain(plant, origin, directions, rng or fallback)
+        K = _stabilising_gain(plant, origin, directions, theta, polish=rng is None)
         loop = ClosedLoop(*plant.close(K))
         if not loop.stable:
             continue
