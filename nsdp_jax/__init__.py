@@ -11,6 +11,9 @@ from ._results import RESULTS
 from ._solution import History, Residuals, Solution, SolveError, Stats
 from ._solve import solve
 
+# The builders use the names above, so they come last.
+from . import problems  # isort: skip
+
 __all__ = [
     "RESULTS",
     "AugmentedLagrangian",
@@ -29,6 +32,7 @@ __all__ = [
     "infeasibility",
     "multistart",
     "penalty",
+    "problems",
     "psd_penalty",
     "quadratic_penalty",
     "solve",

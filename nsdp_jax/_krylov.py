@@ -6,9 +6,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ._linalg import eigh, eps, norm, select, tiny
+from ._linalg import eigh, eps, norm, tiny
 
 Operator = Callable[[Array], Array]
+# Steps taken, the last two vectors, and the tridiagonal matrix's main and side diagonals.
+_Lanczos = tuple[Array, Array, Array, Array, Array]
 
 
 class Descent(NamedTuple):
@@ -84,22 +86,21 @@ def truncated_cg(
 def least_eigenvalue(product: Operator, start: Array, steps: int) -> Array:
     """The least Ritz value after at most `steps` of Lanczos: an estimate from above."""
 
-    def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def advance(state: _Lanczos) -> _Lanczos:
         index, vector, previous, main, beside = state
         image = product(vector)
         weight = jnp.sum(vector * image)
         rest = image - weight * vector - beside[index] * previous
         # What is left at rounding level means an invariant subspace: the values are exact.
-        length = select(norm(rest) > eps(rest) ** 0.5 * norm(image), norm(rest), jnp.zeros(()))
+        length = jnp.where(norm(rest) > eps(rest) ** 0.5 * norm(image), norm(rest), 0)
         main, beside = main.at[index].set(weight), beside.at[index + 1].set(length)
         return index + 1, rest / (length + tiny(rest)), vector, main, beside
 
-    def unfinished(state: tuple[Array, ...]) -> Array:
+    def unfinished(state: _Lanczos) -> Array:
         index, *_, beside = state
         return (index < steps) & ((index == 0) | (beside[index] > 0))
 
     zeros = jnp.zeros(steps + 1, start.dtype)
-    state: tuple[Array, ...]
     state = jnp.array(0), start / norm(start), jnp.zeros_like(start), zeros[:-1], zeros
     used, *_, main, beside = lax.while_loop(unfinished, advance, state)
     main = jnp.where(jnp.arange(steps) < used, main, main[0])

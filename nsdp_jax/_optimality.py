@@ -147,9 +147,9 @@ def _lanczos_curvature(program: Program, x: Array, multipliers: Cones, scales: S
     return lax.cond(bound < 0, on_critical_subspace, lambda: bound)
 
 
-def curvature(program: Program, x: Array, multipliers: Cones, scales: Scales) -> Array:
+def curvature(program: Program, x: Array, multipliers: Cones, scales: Scales, dense: bool) -> Array:
     """The least eigenvalue of (Hessian of L + sigma-term) on the critical subspace."""
-    if not dense_is_affordable(program):
+    if not dense:
         return _lanczos_curvature(program, x, multipliers, scales)
     active = active_set(program.constraints(x), multipliers, scales, _KERNEL_MARGIN)
     return _dense_curvature(program, x, multipliers, active)
@@ -174,7 +174,7 @@ def _check(problem: Problem, x: PyTree, given: Constraints, args: PyTree) -> Res
             stationarity,
             jnp.where(symmetric, feasibility, jnp.nan),
             jnp.maximum(jordan, negative),
-            curvature(program, flat, multipliers, scales),
+            curvature(program, flat, multipliers, scales, dense_is_affordable(program)),
         )
 
 

@@ -130,7 +130,7 @@ def run(
         success: Any = result == RESULTS.successful
         least = jnp.full((), jnp.nan, x0.dtype)
         if inner.second_order:
-            least = curvature(fixed, best.x, best.multipliers, best.scales)
+            least = curvature(fixed, best.x, best.multipliers, best.scales, inner.dense)
         found = best.x, best.multipliers, best.objective, best.scales, success
         x, multipliers, objective = attach(program, *found, dense=inner.dense)
 

@@ -12,10 +12,10 @@ def test_import_changes_no_setting_and_loads_no_extra():
     code = """
 import sys, jax
 before = dict(jax.config.values)
-import nsdp_jax, nsdp_jax.problems
+import nsdp_jax
 assert all(jax.config.values[key] == value for key, value in before.items())
 assert not {"matplotlib", "control", "IPython", "scs"} & set(sys.modules)
-assert {n for n in vars(nsdp_jax) if n[0] != "_"} == {*nsdp_jax.__all__, "problems"}
+assert {n for n in vars(nsdp_jax) if n[0] != "_"} == set(nsdp_jax.__all__)
 """
     run_python("-c", code)
 

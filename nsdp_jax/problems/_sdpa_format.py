@@ -120,11 +120,12 @@ def _read_entries(reader: _Reader, size: int, orders: list[int]) -> dict[tuple[i
 
 def _read(reader: _Reader, limit: int) -> Sdpa:
     def counts(count: int, what: str, low: int) -> list[int]:
-        return [reader.integer(field, what, low, limit) for field in reader.header(count, what)]
+        limited = f"{what}, whose limit is `max_size`,"
+        return [reader.integer(field, limited, low, limit) for field in reader.header(count, what)]
 
-    (size,) = counts(1, "the number of variables (see the limit `max_size`)", 1)
-    (blocks,) = counts(1, "the number of blocks (see the limit `max_size`)", 1)
-    orders = counts(blocks, "a block's order (see the limit `max_size`)", -limit)
+    (size,) = counts(1, "the number of variables", 1)
+    (blocks,) = counts(1, "the number of blocks", 1)
+    orders = counts(blocks, "a block's order", -limit)
     if 0 in orders:
         raise reader.error("a block's order must not be 0.")
     if (needed := sum(order**2 if order > 0 else -order for order in orders)) > limit:
