@@ -11,7 +11,7 @@ from nsdp_jax import problems
 from nsdp_jax._cli import main
 
 
-@pytest.mark.parametrize("name", ["truss1", "control1", "qap5", "theta2"])
+@pytest.mark.parametrize("name", ["truss1", "truss2", "control1", "qap5", "theta2"])
 def test_sdplib_optima(data_folder, capsys, name):
     path = data.sdplib_path(data_folder, name)
     assert main(["solve", str(path), "--json"]) == 0

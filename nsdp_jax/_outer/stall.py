@@ -15,10 +15,10 @@ from .base import Progress, Signals
 _IDLE_LIMIT, _IDLE_SHARE = 6, 1e-5
 # Also stall when so many Newton steps move neither f nor the best f by this share.
 _WINDOW, _WINDOW_SHARE = 300, 4e-4
-# A variable past this multiple of its typical size, which grew by this share at each of so many
-# outer steps, or doubled over fewer, may be on its way to infinity. The solve stalls if that
-# holds at as many points that are otherwise optimal.
-_FAR, _GROWTH, _STREAK = 10.0, 0.02, 3
+# A variable past this multiple of its typical size, which beat its record by this share at each
+# of so many outer steps, or doubled over fewer, may be on its way to infinity. At a point that
+# is otherwise optimal, a streak of the last length stalls the solve.
+_FAR, _GROWTH, _STREAK, _FINAL_STREAK = 10.0, 0.02, 3, 5
 # This many with no feasible point seen: the constraints hold only in the limit.
 _INFEASIBLE_STREAK = 20
 # The violation is at a local minimum after this many converged outer steps that failed to cut
@@ -40,7 +40,7 @@ class Review(NamedTuple):
 class Last(NamedTuple):
     """How things stood at the last outer step."""
 
-    x: Array
+    record: Array  # each variable's greatest size so far
     objective: Array
     violation: Array
     streak: Array  # for each variable, outer steps in a row at which it grew
@@ -51,7 +51,6 @@ class Last(NamedTuple):
 class Trend(NamedTuple):
     start_objective: Array
     last: Last
-    drift: Array  # points that were optimal but for a growing variable
     deadlocked: Array  # converged outer steps in a row that paid in vain to cut the violation
     window_end: Array
     window_objectives: Array  # f and the best f when the window opened
@@ -65,8 +64,8 @@ class Symptoms(NamedTuple):
 
 def start(point: Point, steps: Array | int = 0) -> Trend:
     inf, zero = jnp.full((), jnp.inf, point.x.dtype), jnp.array(0)
-    last = Last(point.x, inf, inf, jnp.zeros(point.x.shape, int), jnp.abs(point.x), zero)
-    return Trend(point.objective, last, zero, zero, zero + steps + _WINDOW, jnp.stack([inf, inf]))
+    last = Last(jnp.abs(point.x), inf, inf, jnp.zeros(point.x.shape, int), jnp.abs(point.x), zero)
+    return Trend(point.objective, last, zero, zero + steps + _WINDOW, jnp.stack([inf, inf]))
 
 
 def has_diverged(trend: Trend, point: Point, units: Units) -> Array:
@@ -78,7 +77,7 @@ def has_diverged(trend: Trend, point: Point, units: Units) -> Array:
 
 def _streak(trend: Trend, x: Array, units: Units) -> Array:
     size = jnp.abs(x)
-    outward = (size - jnp.abs(trend.last.x) > _GROWTH * size) & (size > _FAR * units.typical)
+    outward = (size - trend.last.record > _GROWTH * size) & (size > _FAR * units.typical)
     return jnp.where(outward, trend.last.streak + 1, 0)
 
 
@@ -108,7 +107,7 @@ def observe(
     )
     streak = _streak(trend, point.x, units)
     base = jnp.where(streak > 0, last.base, jnp.abs(point.x))
-    now = Last(point.x, f, found.violation, streak, base, idle)
+    now = Last(jnp.maximum(last.record, jnp.abs(point.x)), f, found.violation, streak, base, idle)
 
     risen = (f - trend.start_objective > RUINOUS * units.objective) & (units.objective > 0)
     paying = found.ruinous | risen
@@ -117,7 +116,6 @@ def observe(
     creeping = jnp.all(jnp.abs(objectives - trend.window_objectives) < _WINDOW_SHARE * scales.gap)
     trend = trend._replace(
         last=select(outer_step, now, last),
-        drift=trend.drift + drifting,
         deadlocked=jnp.where(in_vain, trend.deadlocked + signals.converged, 0),
         window_end=jnp.where(window_over, review.steps + _WINDOW, trend.window_end),
         window_objectives=jnp.where(window_over, objectives, trend.window_objectives),
@@ -126,7 +124,7 @@ def observe(
     diverged = has_diverged(trend, point, units)
     falling = (f < trend.start_objective) & (scales.slope > 0.1 * units.objective)
     stuck = (diverged & ~signals.runaway) | review.progress.broken | ~jnp.isfinite(point.merit)
-    stuck |= (trend.last.idle >= _IDLE_LIMIT) | (trend.drift >= _STREAK)
+    stuck |= (trend.last.idle >= _IDLE_LIMIT) | (drifting & jnp.any(streak >= _FINAL_STREAK))
     stuck |= window_over & creeping & newton
     # With no feasible point seen, a variable or a multiplier that runs off explains the stall.
     escaping = ~ever_feasible & jnp.any(now.streak >= _INFEASIBLE_STREAK)
