@@ -39,6 +39,13 @@ def test_compleib(data_folder, name, form):
     assert judge.hinf_norm(plant, sol.x["K"]) <= 1.01 * known["hinf"]["value"]
 
 
+def test_a_slow_approach_to_feasibility_is_not_called_infeasible(data_folder):
+    path = data.sdplib_path(data_folder, "hinf9")
+    sol = nsdp.solve(*problems.read_sdpa(path), throw=False)
+    assert sol.status != "locally_infeasible"
+    assert data.matches_optimum(float(sol.objective), "2.3625e+02")
+
+
 def test_penlab_truss(data_folder):
     truss = data.truss(data_folder, "t3x3")
     x = np.asarray(nsdp.solve(*problems.truss_buckling(**truss)).x)

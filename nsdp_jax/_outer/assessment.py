@@ -13,6 +13,8 @@ from .._subproblem import Point, Weights, push
 
 # An unscaled test is waived once the scaled one holds this much more tightly than asked.
 _WAIVER = 1e-4
+# A violation below this share of a constraint's own terms may just be slow to vanish.
+_ROUGHLY = 0.01
 # Multipliers that charge this multiple of f's size at the start for the violation, and a tenth of
 # its size now, are diverging. A point that is then feasible to the tolerance is near a limit in
 # which the constraints hold, not near a point where they do.
@@ -24,13 +26,15 @@ class Assessment(NamedTuple):
     symmetric: Array
     stationary: Array
     feasible: Array
+    roughly_feasible: Array
     complementary: Array
     sharp_feasible: Array  # in the user's units as well
     sharp_settled: Array  # feasible and complementary in the user's units as well
     sharp: Array  # and stationary
     violation: Array  # in the user's units; for matrices, an estimate from below
     gap: Array  # the sum of |multiplier x slack|
-    ruinous: Array  # the multipliers charge far more for the violation than f is worth
+    price: Array  # what the multipliers charge for the violation
+    ruinous: Array  # that is far more than f was worth at the start
 
     @property
     def errors(self) -> Array:
@@ -46,10 +50,12 @@ def assess(
     rows = scales.rows
     sharpen = lambda size: jnp.clip(1, _WAIVER * size, size)
 
-    eq_sizes = jnp.stack([rows.eq, jnp.minimum(rows.eq, 1)])
+    eq_sizes = jnp.stack([rows.eq, jnp.minimum(rows.eq, 1), _ROUGHLY / tol * rows.eq])
     feasible = jnp.all(jnp.abs(values.eq) <= tol * eq_sizes, axis=-1)
     for g, r, size in zip(values.psd, rows.psd, entry_sizes(rows).psd, strict=True):
-        margin = tol * jnp.stack([jnp.ones_like(r), jnp.minimum(1, 1 / r)])
+        margin = tol * jnp.stack(
+            [jnp.ones_like(r), jnp.minimum(1, 1 / r), jnp.full_like(r, _ROUGHLY / tol)]
+        )
         feasible &= jnp.all(is_positive_definite(g / size + diagonal_matrix(margin)), axis=-1)
 
     products = [y * values.eq]
@@ -71,6 +77,7 @@ def assess(
         symmetric=symmetric,
         stationary=jnp.all(force <= allowed),
         feasible=feasible[0],
+        roughly_feasible=feasible[2],
         complementary=gap <= tol * scales.gap,
         sharp_feasible=feasible[1],
         sharp_settled=sharp_settled,
@@ -79,5 +86,6 @@ def assess(
             [jnp.abs(values.eq), *quotients, *(-diagonal(g) for g in values.psd)]
         ).astype(x.dtype),
         gap=gap,
+        price=-total(products),
         ruinous=-total(products) > jnp.maximum(RUINOUS * start_size, scales.objective / 10),
     )

@@ -19,7 +19,7 @@ _WINDOW, _WINDOW_SHARE = 300, 4e-4
 # of so many outer steps, or doubled over fewer, may be on its way to infinity. At a point that
 # is otherwise optimal, a streak of the last length stalls the solve.
 _FAR, _GROWTH, _STREAK, _FINAL_STREAK = 10.0, 0.02, 3, 5
-# This many with no feasible point seen: the constraints hold only in the limit.
+# This many, with a large violation and no feasible point seen: constraints hold only in the limit.
 _INFEASIBLE_STREAK = 20
 # The violation is at a local minimum after this many converged outer steps that failed to cut
 # it by a tenth, though the multipliers, or f, were diverging.
@@ -110,7 +110,7 @@ def observe(
     now = Last(jnp.maximum(last.record, jnp.abs(point.x)), f, found.violation, streak, base, idle)
 
     risen = (f - trend.start_objective > RUINOUS * units.objective) & (units.objective > 0)
-    paying = found.ruinous | risen
+    paying = (found.ruinous & (found.price > RUINOUS * scales.objective)) | risen
     in_vain = ~found.feasible & paying & (found.violation > 0.9 * last.violation)
     objectives, window_over = jnp.stack([f, best_objective]), review.steps >= trend.window_end
     creeping = jnp.all(jnp.abs(objectives - trend.window_objectives) < _WINDOW_SHARE * scales.gap)
@@ -127,7 +127,7 @@ def observe(
     stuck |= (trend.last.idle >= _IDLE_LIMIT) | (drifting & jnp.any(streak >= _FINAL_STREAK))
     stuck |= window_over & creeping & newton
     # With no feasible point seen, a variable or a multiplier that runs off explains the stall.
-    escaping = ~ever_feasible & jnp.any(now.streak >= _INFEASIBLE_STREAK)
+    escaping = ~ever_feasible & ~found.roughly_feasible & jnp.any(now.streak >= _INFEASIBLE_STREAK)
     infeasible = escaping | (stuck & ~ever_feasible & ((diverged & ~falling) | paying))
     infeasible |= trend.deadlocked >= _DEADLOCK_LIMIT
     return trend, Symptoms(stuck, infeasible, plunging=diverged & falling)
