@@ -46,6 +46,13 @@ def test_a_slow_approach_to_feasibility_is_not_called_infeasible(data_folder):
     assert data.matches_optimum(float(sol.objective), "2.3625e+02")
 
 
+@pytest.mark.parametrize("name", data.LARGE_PLANTS)
+def test_the_builder_stabilises_large_plants(data_folder, name):
+    plant = data.plant(data_folder, name)
+    K = np.asarray(problems.hinf_output_feedback(*plant).x0["K"])
+    assert judge.is_stable(judge.close_loop(plant, K)[0])
+
+
 def test_penlab_truss(data_folder):
     truss = data.truss(data_folder, "t3x3")
     x = np.asarray(nsdp.solve(*problems.truss_buckling(**truss)).x)

@@ -157,6 +157,39 @@ def _certificate(loop: ClosedLoop, h2: bool) -> tuple[np.ndarray, float]:
     return scipy.linalg.solve_continuous_are(A, B, C.T @ C, R, s=C.T @ D), level
 
 
+def _push_poles_left(plant: Plant, origin: np.ndarray, directions: np.ndarray) -> np.ndarray:
+    """Coordinates of a gain from BFGS on the rightmost pole, which stops once that is stable.
+
+    This moves an unstable mode that the quadratic cost hardly sees. The function has kinks, so
+    the line search only backtracks.
+    """
+
+    def rightmost(theta: np.ndarray) -> tuple[float, np.ndarray]:
+        A = plant.close(origin + np.tensordot(theta, directions, 1))[0]
+        poles, left, right = scipy.linalg.eig(A, left=True)
+        index = poles.real.argmax()
+        u, v = left[:, index].conj(), right[:, index]
+        slope = np.outer(u @ plant.B, plant.C @ v) / (u @ v or 1)
+        return poles[index].real, np.tensordot(directions, slope.real, 2)
+
+    theta, inverse = np.zeros(len(directions)), np.eye(len(directions))
+    value, gradient = rightmost(theta)
+    for _ in range(5 * _DESCENT_STEPS):
+        if value < -1e-6 * _rate(plant.A):
+            break
+        for step in np.outer(0.5 ** np.arange(40), -inverse @ gradient):
+            new_value, new_gradient = rightmost(theta + step)
+            if new_value < value + 1e-4 * gradient @ step:
+                break
+        else:
+            break
+        if (bend := (new_gradient - gradient) @ step) > 0:
+            keep = np.eye(len(theta)) - np.outer(step, new_gradient - gradient) / bend
+            inverse = keep @ inverse @ keep.T + np.outer(step, step) / bend
+        theta, value, gradient = theta + step, new_value, new_gradient
+    return theta
+
+
 def _random_gain(
     plant: Plant, origin: np.ndarray, directions: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
@@ -187,7 +220,9 @@ def find_start(
     fallback = np.random.default_rng(0)
     for attempt in range(8):
         theta = np.zeros(len(directions))
-        if rng or attempt:
+        if attempt == 1 and not rng:
+            theta = _push_poles_left(plant, origin, directions)
+        elif rng or attempt:
             theta = _random_gain(plant, origin, directions, rng or fallback)
         K = _stabilising_gain(plant, origin, directions, theta, polish=rng is None)
         loop = ClosedLoop(*plant.close(K))
