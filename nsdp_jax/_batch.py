@@ -17,7 +17,15 @@ from ._problem import Problem
 from ._program import prepare_args
 from ._progress import Bar
 from ._solution import Solution
-from ._solve import Options, Solver, check_options, prepare_start, raise_unless_successful, run
+from ._solve import (
+    Options,
+    Solver,
+    check_options,
+    prepare_start,
+    raise_unless_successful,
+    run,
+    tolerance,
+)
 
 # Members solved side by side on an accelerator. A CPU gains nothing from that, and takes one.
 _ACCELERATOR_CHUNK = 1024
@@ -210,7 +218,6 @@ def multistart(
     sol = nsdp.multistart(problem, jnp.array([-2.0, 2.0]))  # the minimum near -1
     ```
     """
-    options, max_steps = check_options(problem, solver, max_steps, history, progress)
     solutions = solve_batch(
         problem,
         starts,
@@ -223,5 +230,5 @@ def multistart(
         history=history,
         progress=progress,
     )
-    best = _best(solutions, options.tol)
+    best = _best(solutions, tolerance(solver))
     return raise_unless_successful(best) if throw else best

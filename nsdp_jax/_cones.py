@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PyTree
 
+from ._linalg import piece
 from ._problem import Constraints, Problem
 from ._variables import is_number, promote, working_dtype
 
@@ -126,6 +127,12 @@ class Layout:
     def groups(self) -> list[tuple[int, bool]]:
         return sorted({slot.group for slot in self.slots if slot.group})
 
+    @property
+    def cone_dimension(self) -> int:
+        """How many real numbers the matrices and the scalar inequalities hold."""
+        orders = [(s, s.shape[-1] if s.kind == "psd" else 1) for s in self.slots if s.group]
+        return sum(s.count * (d * d if s.complex else d * (d + 1) // 2) for s, d in orders)
+
     def flatten(self, values: Constraints, *, dual: bool = False) -> Cones:
         """Regroup values, or multipliers if `dual`, so that their inner product is kept."""
         equations = [jnp.zeros(0, working_dtype())]
@@ -168,5 +175,5 @@ class Layout:
             if key is None:
                 yield slot, None
             else:
-                yield slot, sources[key][used[key] : used[key] + slot.count]
+                yield slot, piece(sources[key], used[key], slot.count)
                 used[key] += slot.count

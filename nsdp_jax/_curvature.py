@@ -20,7 +20,7 @@ from ._scaling import column_norms, probe_count
 Stacks = tuple[Array, ...]
 
 # Below this order, choosing a rank costs more than the full products do.
-_LOW_RANK_ORDER = 48
+LOW_RANK_ORDER = 48
 # Shapes are static, so the number of active eigenvalues is rounded up to one of these shares.
 _RANK_SHARES = (1 / 32, 1 / 8, 1 / 4, 1 / 2, 3 / 4, 1)
 # Dense forms cope with any conditioning, so they are used until one costs about a tenth of a
@@ -70,7 +70,7 @@ def _matrix_response(basis: Array, weights: Array) -> Callable[[Array], Array]:
     products need only r columns of T on one side: d^2 r work.
     """
     order = basis.shape[-1]
-    if order < _LOW_RANK_ORDER:
+    if order < LOW_RANK_ORDER:
         return lambda change: from_basis(basis, weights * into_basis(basis, change))
 
     def with_rank(rank: int) -> Callable[[Array], Array]:

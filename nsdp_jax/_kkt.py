@@ -16,12 +16,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.flatten_util import ravel_pytree
 
 from ._cones import Cones
 from ._curvature import gram, lagrangian_hessian, packed_jacobian, preconditioner, response
 from ._krylov import truncated_cg
-from ._linalg import eigh, eps, from_basis, hermitian_part, into_basis, norm, outer
+from ._linalg import eigh, eps, from_basis, hermitian_part, into_basis, norm, outer, ravel
 from ._optimality import ActiveSet
 from ._program import Program, inner_product
 from ._scaling import Scales
@@ -83,9 +82,9 @@ class KktSystem:
         moved = self._rotate(d_values)
         force = -d_gradient - self._pull(self._restore(_times(self._active.sigma, moved)))
         # One vector, since reverse mode needs every part of the right side to carry a tangent.
-        rhs, unravel = ravel_pytree((force, _times(self._pins, moved)))
-        apply = lambda v: ravel_pytree(self._apply(*unravel(v)))[0]
-        solve = lambda _, v: ravel_pytree(self._solve(*unravel(v)))[0]
+        rhs, unravel = ravel((force, _times(self._pins, moved)))
+        apply = lambda v: ravel(self._apply(*unravel(v)))[0]
+        solve = lambda _, v: ravel(self._solve(*unravel(v)))[0]
         dx, dm = unravel(lax.custom_linear_solve(apply, rhs, solve, symmetric=True))
         return dx, self._dual_change(_plus(self._rotate(self._push(dx)), 1, moved), dm)
 

@@ -1,6 +1,7 @@
 """Dense linear algebra on stacks of matrices, and small array helpers."""
 
 import contextlib
+import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
@@ -41,6 +42,27 @@ def tiny(like: Any) -> float:
 def select(condition: Array | bool, if_true: T, if_false: T) -> T:
     """`jnp.where` over two pytrees of the same structure."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def piece(array: Array, start: int, count: int) -> Array:
+    """`array[start : start + count]`.
+
+    In jaxlib 0.10 an empty slice of a concatenation derails the lowering of every LAPACK call.
+    """
+    return array[start : start + count] if count else jnp.zeros((0, *array.shape[1:]), array.dtype)
+
+
+def ravel(tree: T) -> tuple[Array, Callable[[Array], T]]:
+    """`jax.flatten_util.ravel_pytree` for leaves of one dtype, safe with empty ones."""
+    leaves, structure = jax.tree.flatten(tree)
+    starts = itertools.accumulate((leaf.size for leaf in leaves), initial=0)
+    places = [(start, leaf.shape) for start, leaf in zip(starts, leaves, strict=False)]
+
+    def unravel(flat: Array) -> T:
+        parts = [piece(flat, start, math.prod(shape)).reshape(shape) for start, shape in places]
+        return jax.tree.unflatten(structure, parts)
+
+    return jnp.concatenate([leaf.ravel() for leaf in leaves if leaf.size]), unravel
 
 
 def largest(arrays: Iterable[Array], initial: float = 0.0) -> Array:

@@ -39,7 +39,13 @@ class Loop(eqx.Module):
     max_steps: Array
     bar: Bar | None
 
-    def run(self, history_rows: int) -> State:
+    def start(self, history_rows: int) -> State:
+        history = _history.empty(self.program, self.x0, history_rows) if history_rows else None
+        return initial(
+            self.program, self.inner, self.outer, self.x0, self.units, self.rows, history
+        )
+
+    def run(self, start: State) -> State:
         stepper = Stepper(self.program, self.inner, self.outer, self.tol)
 
         def advance(state: State) -> State:
@@ -56,16 +62,12 @@ class Loop(eqx.Module):
             due = (due & ~state.refresh) | ~steps_left | state.progress.broken
             return state.when(due, lambda state: self._review(state, signals))
 
-        history = _history.empty(self.program, self.x0, history_rows) if history_rows else None
-        start = initial(
-            self.program, self.inner, self.outer, self.x0, self.units, self.rows, history
-        )
         return lax.while_loop(lambda state: state.result == RUNNING, advance, start)
 
     def _review(self, state: State, signals: Signals) -> State:
         point, units, steps = state.point, state.units, state.stats.inner_steps
         least = jnp.where(state.first, units.typical, units.floor)
-        found = assess(self.program, state.weights, point, units, least, self.tol)
+        found = assess(self.program, state.weights.mu, point, units, least, self.tol)
         at_start = (steps == 0) & ~found.scales.flat
         units = units._replace(
             objective=jnp.where(at_start, found.scales.objective, units.objective)

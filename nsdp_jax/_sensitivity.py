@@ -12,6 +12,8 @@ from ._kkt import KktSystem
 from ._linalg import numerics, total
 from ._optimality import active_set
 from ._program import Program
+from ._projection import derivative
+from ._projection.derivative import Projected
 from ._scaling import Scales
 
 
@@ -51,6 +53,7 @@ def attach(
     objective: Array,
     scales: Scales,
     success: Array,
+    projected: Projected | None,
     *,
     dense: bool,
 ) -> tuple[Array, Cones, Array]:
@@ -60,7 +63,7 @@ def attach(
 
 @attach.def_jvp
 def _attach_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...], *, dense: bool) -> Any:
-    program, _, _, _, scales, success = primals
+    program, _, _, _, scales, success, projected = primals
     out = x, multipliers, _ = attach(*primals, dense=dense)
     with numerics():
         # Gating the input keeps the NaNs of a failed solve out of data shared across a batch.
@@ -75,12 +78,22 @@ def _attach_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...], *, dense: b
         d_objective, d_gradient, d_values = jax.tree.map(
             fill, found, (out[2], x, multipliers), is_leaf=lambda t: t is None
         )
-        values, duals = lax.stop_gradient(
-            (program.frozen().constraints(lax.stop_gradient(x)), multipliers)
-        )
-        active = _frozen(active_set(values, duals, scales, 0.0), x)
-        system = KktSystem(program, x, multipliers, scales, active, dense)
-        dx, d_multipliers = system.tangent(d_gradient, d_values)
+
+        def general(d_gradient: Array, d_values: Cones) -> tuple[Array, Cones]:
+            values, duals = lax.stop_gradient(
+                (program.frozen().constraints(lax.stop_gradient(x)), multipliers)
+            )
+            active = _frozen(active_set(values, duals, scales, 0.0), x)
+            system = KktSystem(program, x, multipliers, scales, active, dense)
+            return system.tangent(d_gradient, d_values)
+
+        if projected is None:
+            dx, d_multipliers = general(d_gradient, d_values)
+        else:
+            # Under `vmap`, what is frozen must be batched as x is.
+            one = _frozen(jnp.where(x[0] > 0, 1, 1).astype(x.dtype), x)
+            changes = derivative.tangent(projected, general, (d_gradient, d_values))
+            dx, d_multipliers = jax.tree.map(lambda change: one * change, changes)
 
         anything = total(jnp.real(t) for t in jax.tree.leaves(tangents[0])).astype(x.dtype)
         finish = lambda t: jnp.where(success, t, 0) + _poison(anything, t.shape, success)

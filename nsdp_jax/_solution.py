@@ -70,6 +70,7 @@ class Resume(eqx.Module):
     scheme: str = eqx.field(static=True)
     rows: Cones
     frame: Any
+    y: Array  # the equations' multipliers; 0 without success
 
 
 class Solution(eqx.Module):

@@ -21,6 +21,9 @@ from ._outer.stopping import CODE
 from ._problem import Problem
 from ._program import Program, prepare_args
 from ._progress import Bar
+from ._projection import shortcut
+from ._projection.derivative import Projected
+from ._projection.geometry import may_be_projection
 from ._results import NAMES, RESULTS, message_of
 from ._scaling import find_units
 from ._sensitivity import attach
@@ -44,6 +47,17 @@ class Options(NamedTuple):
     progress: bool
 
 
+def tolerance(solver: Solver) -> float:
+    width = working_dtype().itemsize
+    tol = _DEFAULT_TOL[type(solver)][width] if solver.tol is None else float(solver.tol)
+    if tol < (least := _LEAST_TOL[width]):
+        advice = ', or call `jax.config.update("jax_enable_x64", True)` first' if width == 4 else ""
+        raise ValueError(
+            f"{working_dtype()} cannot reach tol={tol:g}. Use {least:g} or more{advice}."
+        )
+    return tol
+
+
 def check_options(
     problem: Problem, solver: Solver, max_steps: int | None, history: bool, progress: bool
 ) -> tuple[Options, int]:
@@ -59,15 +73,8 @@ def check_options(
         max_steps = _MAX_STEPS if isinstance(solver.inner, TrustRegion) else _FIRST_ORDER_MAX_STEPS
     if int(max_steps) != max_steps or max_steps < 0:
         raise ValueError(f"`max_steps` must be a whole number, at least 0, but is {max_steps}.")
-    width = working_dtype().itemsize
-    tol = _DEFAULT_TOL[type(solver)][width] if solver.tol is None else float(solver.tol)
-    if tol < (least := _LEAST_TOL[width]):
-        advice = ', or call `jax.config.update("jax_enable_x64", True)` first' if width == 4 else ""
-        raise ValueError(
-            f"{working_dtype()} cannot reach tol={tol:g}. Use {least:g} or more{advice}."
-        )
     rows = min(int(max_steps) + 1, _history.MOST_ROWS) if history else 0
-    return Options(solver, tol, rows, bool(progress)), int(max_steps)
+    return Options(solver, tolerance(solver), rows, bool(progress)), int(max_steps)
 
 
 def prepare_start(x0: PyTree) -> PyTree:
@@ -98,6 +105,18 @@ def _set_up(
     return inner, outer(lax.stop_gradient(resume.frame))
 
 
+def _iterate(loop: Loop, options: Options, resume: Resume | None) -> tuple[State, Projected | None]:
+    start, solver = loop.start(options.history_rows), options.solver
+    # Whoever names an inner method gets that method.
+    default = isinstance(solver, AugmentedLagrangian) and solver.inner == TrustRegion()
+    if not (default and may_be_projection(loop.program)):
+        return loop.run(start), None
+    y = loop.program.zeros().eq
+    if resume is not None and resume.layout == loop.program.layout:
+        y = lax.stop_gradient(resume.y)
+    return shortcut.run(loop, start, y)
+
+
 def _result(state: State) -> RESULTS:
     blocked = (
         (state.result == CODE["stalled"]) & state.hit_nonfinite & jnp.isfinite(state.point.merit)
@@ -124,18 +143,20 @@ def run(
         inner, outer = _set_up(options, fixed, x0, resume)
         bar = Bar("solve", " steps") if options.progress else None
         loop = Loop(fixed, inner, outer, x0, *find_units(fixed, x0), options.tol, max_steps, bar)
-        state = loop.run(options.history_rows)
+        state, projected = _iterate(loop, options, resume)
 
         best, result, last = state.monitor.best, _result(state), state.point
         success: Any = result == RESULTS.successful
         least = jnp.full((), jnp.nan, x0.dtype)
         if inner.second_order:
             least = curvature(fixed, best.x, best.multipliers, best.scales, inner.dense)
-        found = best.x, best.multipliers, best.objective, best.scales, success
+        found = best.x, best.multipliers, best.objective, best.scales, success, projected
         x, multipliers, objective = attach(program, *found, dense=inner.dense)
 
         unpack, layout = (lambda x: variables.unpack(x, like)), program.layout
-        frame = Frame(state.weights.mu, last.basis, last.excess, last.multipliers.eq, success)
+        by_the_loop = success if projected is None else success & ~projected.solved
+        frame = Frame(state.weights.mu, last.basis, last.excess, last.multipliers.eq, by_the_loop)
+        y = jnp.where(success, best.multipliers.eq, 0)
         return Solution(
             x=unpack(x),
             objective=objective,
@@ -146,7 +167,7 @@ def run(
             stats=state.stats,
             history=state.history and _history.finish(state.history, fixed, unpack),
             curvature_checked=inner.second_order,
-            _resume=Resume(variables, layout, outer.scheme, best.scales.rows, frame),
+            _resume=Resume(variables, layout, outer.scheme, best.scales.rows, frame, y),
         )
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from ._linalg import hermitian_part
+from ._linalg import hermitian_part, piece
 from ._problem import Symmetric
 
 
@@ -147,6 +147,6 @@ class Variables:
         start = 0
         for index, leaf in enumerate(self.leaves):
             if leaf is not None:
-                values[index] = leaf.unpack(flat[start : start + leaf.size])
+                values[index] = leaf.unpack(piece(flat, start, leaf.size))
                 start += leaf.size
         return jax.tree.unflatten(structure, values)

@@ -15,11 +15,9 @@ os.environ.setdefault("XLA_FLAGS", FLAGS)
 
 pytest.register_assert_rewrite("helpers")
 
-ROOT = Path(__file__).parent.parent
-
 
 def pytest_addoption(parser):
-    default = os.environ.get("NSDP_DATA", ROOT.parent / "shared" / "data")
+    default = os.environ.get("NSDP_DATA", Path(__file__).parents[2] / "shared" / "data")
     parser.addoption("--data", default=default, type=Path, help="the reference data folder")
 
 

@@ -13,6 +13,8 @@ import nsdp_jax as nsdp
 
 ROOT = Path(__file__).parent.parent
 
+NEAREST_PSD = nsdp.Problem(lambda X, A: jnp.sum((X - A) ** 2) / 2, psd=lambda X, _: X)
+
 # min c x subject to D [x a; a x] D PSD has x = |a|. Tests share it, and its compiled solve.
 TOY = nsdp.Problem(
     lambda x, p: p["c"] * x,
@@ -22,6 +24,11 @@ TOY = nsdp.Problem(
 
 def toy_args(a=1.0, c=1.0, d=(1.0, 1.0)):
     return {"a": np.float64(a), "c": np.float64(c), "d": np.array(d, float)}
+
+
+def assert_close(actual, expected, rtol=1e-5):
+    for a, e in zip(jax.tree.leaves(actual), jax.tree.leaves(expected), strict=True):
+        np.testing.assert_allclose(a, e, rtol=0, atol=rtol * max(np.abs(e).max(), 0.1))
 
 
 def constraint_leaves(problem, kind, x, args):

@@ -2,16 +2,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import TOY, central_difference, psd_part, symmetric, toy_args
+from helpers import (
+    NEAREST_PSD,
+    TOY,
+    assert_close,
+    central_difference,
+    psd_part,
+    symmetric,
+    toy_args,
+)
 
 import nsdp_jax as nsdp
-
-NEAREST_PSD = nsdp.Problem(lambda X, A: jnp.sum((X - A) ** 2) / 2, psd=lambda X, _: X)
-
-
-def assert_close(actual, expected, rtol=1e-5):
-    for a, e in zip(jax.tree.leaves(actual), jax.tree.leaves(expected), strict=True):
-        np.testing.assert_allclose(a, e, rtol=0, atol=rtol * max(np.abs(e).max(), 0.1))
 
 
 @pytest.mark.parametrize("matrix_free", [False, True])

@@ -3,12 +3,10 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from helpers import psd_part, symmetric, violation
+from helpers import NEAREST_PSD, psd_part, symmetric, violation
 from small_problems import CASES
 
 import nsdp_jax as nsdp
-
-NEAREST_PSD = nsdp.Problem(lambda X, A: jnp.sum((X - A) ** 2) / 2, psd=lambda X, _: X)
 
 
 @pytest.mark.parametrize("optimiser", [optax.adam(1e-2), optax.lbfgs(), optax.sgd(1e-2, 0.9)])

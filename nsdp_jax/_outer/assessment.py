@@ -9,7 +9,7 @@ from .._linalg import diagonal, diagonal_matrix, is_positive_definite, largest, 
 from .._optimality import complementarity
 from .._program import Program
 from .._scaling import Scales, Units, entry_sizes, measure
-from .._subproblem import Point, Weights, push
+from .._subproblem import Point, push
 
 # An unscaled test is waived once the scaled one holds this much more tightly than asked.
 _WAIVER = 1e-4
@@ -42,7 +42,7 @@ class Assessment(NamedTuple):
 
 
 def assess(
-    program: Program, weights: Weights, point: Point, units: Units, least: Array, tol: float
+    program: Program, mu: Array | float, point: Point, units: Units, least: Array, tol: float
 ) -> Assessment:
     """Test a point with no eigendecomposition: feasibility needs only a Cholesky factor."""
     x, values, y = point.x, point.values, point.multipliers.eq
@@ -59,8 +59,8 @@ def assess(
         feasible &= jnp.all(is_positive_definite(g / size + diagonal_matrix(margin)), axis=-1)
 
     products = [y * values.eq]
-    products += [weights.mu * push(e) * s for e, s in zip(point.excess, point.slack, strict=True)]
-    gap = total(map(jnp.abs, products))
+    products += [mu * push(e) * s for e, s in zip(point.excess, point.slack, strict=True)]
+    gap, price = total(map(jnp.abs, products)), -total(products)
     jordan = complementarity(program, values, point.multipliers)
     force = jnp.abs(point.gradient) * scales.variables
     allowed = tol * (scales.slope + scales.stiffness)
@@ -86,6 +86,6 @@ def assess(
             [jnp.abs(values.eq), *quotients, *(-diagonal(g) for g in values.psd)]
         ).astype(x.dtype),
         gap=gap,
-        price=-total(products),
-        ruinous=-total(products) > jnp.maximum(RUINOUS * start_size, scales.objective / 10),
+        price=price,
+        ruinous=price > jnp.maximum(RUINOUS * start_size, scales.objective / 10),
     )
