@@ -1,6 +1,7 @@
 """Dense linear algebra on stacks of matrices, and small array helpers."""
 
 import contextlib
+import functools
 import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator
@@ -16,6 +17,9 @@ T = TypeVar("T")
 # such calls at once can deadlock. It stays on one thread below 200,000 flops, which a stack
 # whose (count * order**3) is under this limit does not reach.
 _SINGLE_THREAD_WORK = 8_000
+# OpenBLAS wakes its threads for a triangular solve with this many entries on the right. Up to
+# about ten times as many, that takes longer than the solve.
+_UNTHREADED_SOLVE = 1024
 
 
 @contextlib.contextmanager
@@ -205,8 +209,18 @@ def _cholesky(a: Array) -> Array:
 
 @_deadlock_free
 def _invert_lower(a: Array) -> Array:
-    identity = jnp.broadcast_to(jnp.eye(a.shape[-1], dtype=a.dtype), a.shape)
-    return lax.linalg.triangular_solve(a, identity, left_side=True, lower=True)
+    order = a.shape[-1]
+    solve = functools.partial(lax.linalg.triangular_solve, left_side=True, lower=True)
+    identity = jnp.broadcast_to(jnp.eye(order, dtype=a.dtype), a.shape)
+    if not _UNTHREADED_SOLVE <= order**2 < 10 * _UNTHREADED_SOLVE:
+        return solve(a, identity)
+
+    def in_strips(a: Array, identity: Array) -> Array:
+        width = (_UNTHREADED_SOLVE - 1) // order
+        strips = [solve(a, identity[..., i : i + width]) for i in range(0, order, width)]
+        return jnp.concatenate(strips, axis=-1)
+
+    return lax.platform_dependent(a, identity, cpu=in_strips, default=solve)
 
 
 @_deadlock_free

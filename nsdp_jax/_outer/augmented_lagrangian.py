@@ -22,9 +22,12 @@ from .base import FEASIBILITY_ONLY, FROM_BEST, Decision, Frame, Progress, Signal
 _CONVERGED, _STEP_LIMIT, _FIRST_ORDER_STEP_LIMIT = 0.1, 40, 100
 # An excess past this, and past the next factor times its value at the outer step, is running away.
 _RUNAWAY, _RUNAWAY_GROWTH = 2.0, 1.5
-# Wall widths between an inactive direction and its boundary: for affine constraints, for
-# nonlinear ones, and at the start for those that hold while others do not.
-_AFFINE_CLEARANCE, _CLEARANCE, _SEEKING_CLEARANCE = 10.0, 100.0, 2.0
+# Wall widths between an inactive direction and its boundary, for affine and nonlinear constraints.
+_AFFINE_CLEARANCE, _CLEARANCE = 10.0, 100.0
+# The same at the start, for nonlinear ones that hold. A step gains about the force on a wall times
+# its width, so thin first walls would have the solve crawl along them. If all hold, mu starts at
+# the second share of f's size.
+_OPENING, _INSIDE_MU = 2.0, 0.3
 # Nonlinear constraints are first met with the objective all but ignored: mu is this multiple of
 # f's size, and walls push with the next surplus, for at most the last number of outer steps.
 _SEEKING_MU, _SEEKING_SURPLUS, _SEEKING_STEPS = 1e4, 10.0, 30
@@ -185,7 +188,9 @@ class ShiftedPenalty(eqx.Module):
             weights.mu, point, progress, signals, found, uniform=self.uniform, **options
         )
         thinning = jnp.where(retrying, _RETRY_THINNING, 1)
-        cold_mu = scales.objective * jnp.where(seeking, _SEEKING_MU, 1) / thinning
+        roomy = inside & self.interior & ~retrying
+        share = jnp.where(seeking, _SEEKING_MU, jnp.where(roomy, _INSIDE_MU, 1))
+        cold_mu = scales.objective * share / thinning
         # With a mu this large, the objective is lost in rounding.
         cold_mu *= jnp.where(memory.attempt == FEASIBILITY_ONLY, eps(cold_mu) ** -1.25, 1)
         plan = plan._replace(mu=jnp.where(cold, cold_mu, plan.mu))
@@ -205,7 +210,7 @@ class ShiftedPenalty(eqx.Module):
         clearance = _CLEARANCE if self.interior else _AFFINE_CLEARANCE
         order = walls.Order(
             first=cold,
-            opening=jnp.where(inside, clearance, _SEEKING_CLEARANCE) * thinning,
+            opening=jnp.where(inside & ~roomy, clearance, _OPENING) * thinning,
             weakness=jnp.where(memory.attempt == _FAVOURED_ATTEMPT, _WEAK, thinning),
             updating=plan.updating,
             theta=plan.theta,
