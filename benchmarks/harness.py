@@ -52,14 +52,24 @@ def configure(device: str) -> None:
         raise SystemExit(f"JAX finds no {device} device: {error}") from None
 
 
+def fastest(function: Callable[[], tuple[float, Any]]) -> tuple[float, Any]:
+    """The quickest of a few runs of a function that returns its own time and a result."""
+    best, since = function(), time.perf_counter()
+    for _ in range(_REPEATS - 1):
+        if best[0] + time.perf_counter() - since < _REPEAT_SECONDS:
+            best = min(best, function(), key=lambda run: run[0])
+    return best
+
+
 def timed(function: Callable[[], Any]) -> tuple[Any, float]:
     """The result, waited for, and the least time taken."""
-    times: list[float] = []
-    while len(times) < _REPEATS and sum(times) < _REPEAT_SECONDS:
+
+    def once() -> tuple[float, Any]:
         start = time.perf_counter()
         result = jax.block_until_ready(function())
-        times.append(time.perf_counter() - start)
-    return result, min(times)
+        return time.perf_counter() - start, result
+
+    return fastest(once)[::-1]
 
 
 def compiled(function: Callable[..., Any], *args: Any) -> tuple[Any, float]:

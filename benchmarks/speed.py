@@ -1,5 +1,6 @@
 """Tables of time, as ratios to peers in the same run. Every answer is checked first."""
 
+import functools
 import time
 from collections.abc import Iterator
 from typing import Any
@@ -16,6 +17,7 @@ from .harness import Row, Settings
 
 # The shift in the geometric mean of SDPLIB times, in seconds.
 _SHIFT = 1.0
+_FIRST_CALLS = 5
 
 CORRELATION = nsdp.Problem(
     lambda X, A: jnp.sum((X - A) ** 2) / 2, psd=lambda X, _: X, eq=lambda X, _: jnp.diag(X) - 1
@@ -124,16 +126,18 @@ def sdplib_summary(rows: list[Row], settings: Settings) -> Row:
     return summary
 
 
-def _time_to_target(instance: problems.Instance, plant: judge.Plant, target: float) -> float | None:
-    """The time of the shortest run, among doubling step limits, whose gain meets the target."""
-    for steps in (25, 50, 100, 200, 400, 800, 1600, 3000):
-        run = lambda steps=steps: nsdp.solve(*instance, max_steps=steps, throw=False)
-        sol = run()
-        if judge.hinf_at_most(plant, np.asarray(sol.x["K"]), target):
-            return harness.timed(run)[1]
-        if sol.status != "max_steps_reached":
-            break
-    return None
+def _time_to_target(
+    instance: problems.Instance, plant: judge.Plant, target: float
+) -> tuple[float | None, int | None]:
+    """The time and steps of the shortest run that meets the target, among limits a tenth apart."""
+    run = lambda steps: nsdp.solve(*instance, max_steps=steps, throw=False)
+    meets = lambda steps: judge.hinf_at_most(plant, np.asarray(run(steps).x["K"]), target)
+    most, steps = int(run(None).stats.inner_steps), 0
+    if not meets(most):
+        return None, None
+    while not meets(steps):
+        steps = min(steps + 1 + steps // 10, most)
+    return harness.timed(lambda: run(steps))[1], steps
 
 
 def control(settings: Settings) -> Iterator[Row]:
@@ -145,7 +149,7 @@ def control(settings: Settings) -> Iterator[Row]:
         row: Row = {"name": name, "finding the start": time.perf_counter() - since}
         target = 1.01 * known["hinf"]["value"]
         row["start is short"] = not judge.hinf_at_most(plant, np.asarray(instance.x0["K"]), target)
-        row["seconds"] = _time_to_target(instance, plant, target)
+        row["seconds"], row["steps"] = _time_to_target(instance, plant, target)
 
         A, B1, B, C1, C, D11, D12, D21 = plant
         T, inverse, level = (np.asarray(instance.args[key]) for key in ("T", "T_inverse", "level"))
@@ -164,7 +168,8 @@ def control(settings: Settings) -> Iterator[Row]:
             ("IPOPT", bilinear_peers.ipopt),
             ("convex-concave", bilinear_peers.convex_concave),
         ):
-            seconds, K = peer(scaled, start, float(target / level), settings.time_limit)[-1]
+            run = functools.partial(peer, scaled, start, float(target / level), settings.time_limit)
+            seconds, K = harness.fastest(lambda run=run: run()[-1])
             row[f"{title} seconds"] = seconds if judge.hinf_at_most(plant, K, target) else None
         yield row
 
@@ -196,7 +201,8 @@ def _first_call(solver: str) -> Row:
 
         call = lambda: optimistix.minimise(objective, optimistix.BFGS(1e-7, 1e-7), start).value
     else:
-        call = lambda: nsdp.solve(problem, start).x
+        solve = lambda x0: nsdp.solve(problem, x0).x
+        call = lambda: (solve if solver == "nsdp_jax" else jax.jit(solve))(start)
     since = time.perf_counter()
     x = np.asarray(call())
     seconds = time.perf_counter() - since
@@ -210,14 +216,19 @@ def _first_call(solver: str) -> Row:
 
 
 def first_call(settings: Settings) -> Iterator[Row]:
-    ours, theirs = (
-        harness.isolated(settings, 600, _first_call, name) for name in ("nsdp_jax", "optimistix")
-    )
-    assert ours and theirs
-    right = ours["right"] and theirs["right"]
-    yield {
-        "right": right,
-        "seconds": ours["seconds"],
-        "optimistix seconds": theirs["seconds"],
-        "times as long": ours["seconds"] / theirs["seconds"],
-    }
+    """Each solver's least time over several fresh processes, taken in turn."""
+    names = "nsdp_jax", "nsdp_jax under jit", "optimistix"
+    runs = [
+        (name, harness.isolated(settings, 600, _first_call, name))
+        for _ in range(_FIRST_CALLS)
+        for name in names
+    ]
+    least = {n: min(row["seconds"] for name, row in runs if row and name == n) for n in names}
+    for name in names[:2]:
+        yield {
+            "name": name,
+            "right": all(row and row["right"] for _, row in runs),
+            "seconds": least[name],
+            "optimistix seconds": least["optimistix"],
+            "times as long": least[name] / least["optimistix"],
+        }

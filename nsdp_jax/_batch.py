@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import PyTree
 
+from ._compile import jitted
 from ._linalg import select
 from ._outer.augmented_lagrangian import AugmentedLagrangian
 from ._problem import Problem
@@ -88,7 +89,6 @@ def _in_two_rounds(member: Member, batched: list[Array], budgets: Array, chunk: 
     return lax.scan(one_round, (empty, budgets >= 0), rounds)[0][0]
 
 
-@eqx.filter_jit
 def _solve_batch(
     problem: Problem,
     start: PyTree,
@@ -168,7 +168,7 @@ def solve_batch(
     options, max_steps = check_options(problem, solver, max_steps, history, progress)
     if chunk_size is not None and (int(chunk_size) != chunk_size or chunk_size < 1):
         raise ValueError(f"`chunk_size` must be a whole number, at least 1, but is {chunk_size}.")
-    solutions = _solve_batch(
+    solutions = jitted(_solve_batch)(
         problem,
         prepare_start(x0),
         prepare_args(args),

@@ -45,7 +45,15 @@ def tiny(like: Any) -> float:
 
 def select(condition: Array | bool, if_true: T, if_false: T) -> T:
     """`jnp.where` over two pytrees of the same structure."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+    def choose(a: Any, b: Any) -> Any:
+        if a is b:
+            return a
+        # This traces and lowers several times faster, but neither broadcasts nor promotes.
+        plain = jax.typeof(a) == jax.typeof(b) and jnp.ndim(condition) == 0
+        return lax.select(condition, a, b) if plain else jnp.where(condition, a, b)
+
+    return jax.tree.map(choose, if_true, if_false)
 
 
 def piece(array: Array, start: int, count: int) -> Array:
@@ -71,21 +79,19 @@ def ravel(tree: T) -> tuple[Array, Callable[[Array], T]]:
 
 def largest(arrays: Iterable[Array], initial: float = 0.0) -> Array:
     """The greatest entry of any of the arrays, or `initial` if that is greater."""
-    result = jnp.asarray(initial)
-    for array in arrays:
-        if array.size:
-            result = jnp.maximum(result, jnp.max(array))
-    return result
+    maxima = (jnp.max(array) for array in arrays if array.size)
+    return jnp.asarray(functools.reduce(jnp.maximum, maxima, initial))
 
 
 def total(arrays: Iterable[Array]) -> Array:
     """The sum of every entry of the arrays."""
-    return jnp.asarray(sum((jnp.sum(array) for array in arrays if array.size), 0.0))
+    sums = [jnp.sum(array) for array in arrays if array.size]
+    return functools.reduce(jnp.add, sums) if sums else jnp.asarray(0.0)
 
 
 def all_finite(tree: Any) -> Array:
     """Whether no leaf holds a NaN or an infinity."""
-    return jnp.isfinite(total(0 * leaf for leaf in jax.tree.leaves(tree)))
+    return jnp.isfinite(total(0 * leaf for leaf in jax.tree.leaves(tree) if leaf.size))
 
 
 def norm(vector: Array) -> Array:
@@ -105,7 +111,10 @@ def hermitian_part(a: Array) -> Array:
 
 def matmul(a: Array, b: Array) -> Array:
     """`a @ b`, elementwise for the 1 x 1 matrices that hold scalar inequalities."""
-    return a * b if a.shape[-1] == 1 else a @ b
+    if a.shape[-1] == 1:
+        return a * b
+    # For a stack of one, `@` would trace four more operations.
+    return lax.batch_matmul(a, b) if a.shape[:-2] == b.shape[:-2] and a.dtype == b.dtype else a @ b
 
 
 def into_basis(basis: Array, a: Array) -> Array:

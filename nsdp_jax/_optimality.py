@@ -87,10 +87,10 @@ def complementarity(program: Program, values: Cones, multipliers: Cones) -> Arra
 
 def first_order(program: Program, x: Array, multipliers: Cones) -> tuple[Array, Array, Array]:
     """Stationarity, feasibility and complementarity, for multipliers that are PSD."""
-    values = program.constraints(x)
+    _, values, gradient_at = program.at(x)
     violation = largest([jnp.abs(values.eq), *(-eigh(g)[0] for g in values.psd)])
     found = (
-        norm(program.gradient(x, multipliers)),
+        norm(gradient_at(multipliers)),
         jnp.where(all_finite(values), violation, jnp.nan),
         complementarity(program, values, multipliers),
     )

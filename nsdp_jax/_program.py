@@ -1,6 +1,7 @@
 """A user's problem as one traced function of a flat vector, and its derivatives."""
 
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -8,10 +9,14 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PyTree
 
+from ._compile import entries_computed
 from ._cones import Cones, Layout, evaluate_constraints, evaluate_objective
 from ._linalg import total
 from ._problem import Problem
 from ._variables import Variables
+
+# Numbers computed for one Jacobian.
+_TINY = 2_000
 
 
 def inner_product(a: Cones, b: Cones) -> Array:
@@ -75,6 +80,13 @@ class Program(eqx.Module):
     def linear(self) -> bool:
         return self.affine_objective and self.affine_constraints
 
+    @property
+    def is_tiny(self) -> bool:
+        """Whether a step's time goes on calling kernels, and not on their arithmetic."""
+        traced: Any = self.objective, self.constraints
+        entries = sum(entries_computed(function.jaxpr) for function in traced)
+        return self.size * (self.size + entries) <= _TINY
+
     def zeros(self) -> Cones:
         return jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), self.shapes)
 
@@ -84,7 +96,12 @@ class Program(eqx.Module):
 
     def gradient(self, x: Array, multipliers: Cones) -> Array:
         """The gradient of L."""
-        return jax.grad(lambda x: self.lagrangian(x, multipliers))(x)
+        return self.at(x)[2](multipliers)
+
+    def at(self, x: Array) -> tuple[Array, Cones, Callable[[Cones], Array]]:
+        """f, the constraints, and the map from multipliers to the gradient of L."""
+        (f, values), pull = jax.vjp(lambda x: (self.objective(x), self.constraints(x)), x)
+        return f, values, lambda multipliers: -pull((-jnp.ones_like(f), multipliers))[0]
 
     def hessian_product(self, x: Array, multipliers: Cones) -> Callable[[Array], Array]:
         """h -> (Hessian of L) h."""

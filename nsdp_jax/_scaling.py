@@ -79,6 +79,12 @@ def entry_sizes(rows: Cones) -> Cones:
     return Cones(rows.eq, tuple(outer(jnp.sqrt(r)) for r in rows.psd))
 
 
+def _weighted_norm(change: Cones, weights: Cones) -> Array:
+    """What `column_norms` estimates, for one variable's derivative."""
+    stacks = (jnp.tril(c * w) for c, w in zip(change.psd, weights.psd, strict=True))
+    return jnp.sqrt(total(part * part for part in (change.eq * weights.eq, *stacks)))
+
+
 def column_norms(
     pull: Callable[[Cones], Array], weights: Cones, count: int, seed: Array | int = 0
 ) -> Array:
@@ -101,11 +107,15 @@ def find_units(program: Program, x: Array, x_is_typical: bool = True) -> tuple[U
     def equilibrate(least: Array, guess: Array, constants: Cones) -> tuple[Array, Cones]:
         def sweep(index: Array, state: tuple[Array, Cones]) -> tuple[Array, Cones]:
             sizes = state[0]
-            rows = _row_sizes(constants, jax.vmap(push)(directions * sizes))
+            changes = jax.vmap(push)(directions * sizes)
+            rows = _row_sizes(constants, changes)
             weights = jax.tree.map(jnp.reciprocal, entry_sizes(rows))
             scaled = jax.tree.map(lambda c, w: (c * w) ** 2, constants, weights)
             anchor = jnp.minimum(jnp.sqrt(total(jax.tree.leaves(scaled))), 1)
-            found = anchor / column_norms(pull, weights, _PROBES, index)
+            if x.size <= _EXACT_SIZE:
+                found = anchor * sizes / jax.vmap(_weighted_norm, (0, None))(changes, weights)
+            else:
+                found = anchor / column_norms(pull, weights, _PROBES, index)
             found = jnp.where(jnp.isfinite(found) & (found > 0), found, sizes)
             # Later growth is the estimates' noise feeding on itself, or rows with many variables.
             found = jnp.where(index < 2, found, jnp.minimum(found, 1.5 * sizes))

@@ -5,10 +5,12 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import PyTree
 
 from . import _history
+from ._compile import is_plain_cpu_call, jitted
 from ._inner.base import Inner
 from ._inner.trust_region import TrustRegion, choose_inner
 from ._linalg import numerics
@@ -36,6 +38,8 @@ _MAX_STEPS, _FIRST_ORDER_MAX_STEPS = 3_000, 50_000
 # The default tolerance, and the least that rounding lets a solve reach, by bytes in a float.
 _DEFAULT_TOL = {AugmentedLagrangian: {8: 1e-7, 4: 1e-4}, PenaltyMethod: {8: 5e-4, 4: 1e-2}}
 _LEAST_TOL = {8: 1e-14, 4: 1e-5}
+# A start with more numbers than this is not that of a tiny problem.
+_FEW_NUMBERS = 50
 
 
 class Options(NamedTuple):
@@ -130,15 +134,37 @@ def _result(state: State) -> RESULTS:
     return result
 
 
+def _flatten(problem: Problem, start: PyTree, args: PyTree) -> tuple[Program, Variables, PyTree]:
+    variables = start.resume.variables if isinstance(start, Warm) else Variables.of(start)
+    like = start.x if isinstance(start, Warm) else unwrap(start)
+    with numerics():
+        return Program(problem, variables, like, args), variables, like
+
+
 def run(
     problem: Problem, start: PyTree, args: PyTree, options: Options, max_steps: Array
 ) -> Solution:
     """Trace one solve. `start` and `args` are prepared, and no error is raised on failure."""
+    return _run_flat(*_flatten(problem, start, args), start, options, max_steps)
+
+
+def _run_if_tiny(
+    problem: Problem, start: PyTree, args: PyTree, options: Options, max_steps: Array
+) -> Solution | None:
+    program, *rest = _flatten(problem, start, args)
+    return _run_flat(program, *rest, start, options, max_steps) if program.is_tiny else None
+
+
+def _run_flat(
+    program: Program,
+    variables: Variables,
+    like: PyTree,
+    start: PyTree,
+    options: Options,
+    max_steps: Array,
+) -> Solution:
+    resume = start.resume if isinstance(start, Warm) else None
     with numerics():
-        resume = start.resume if isinstance(start, Warm) else None
-        variables = resume.variables if resume else Variables.of(start)
-        like = start.x if resume else unwrap(start)
-        program = Program(problem, variables, like, args)
         fixed, x0 = program.frozen(), lax.stop_gradient(variables.pack(like))
         inner, outer = _set_up(options, fixed, x0, resume)
         bar = Bar("solve", " steps") if options.progress else None
@@ -171,21 +197,18 @@ def run(
         )
 
 
-_run = eqx.filter_jit(run)
-
-
 def raise_unless_successful(solution: Solution) -> Solution:
     """Raise now if the result is known, and when the compiled program runs if it is not."""
-    failed = ~solution.success
-    if not isinstance(failed, jax.core.Tracer):
-        for name in NAMES[1:]:
-            member = getattr(RESULTS, name)
-            if jnp.any(solution.result == member):
-                raise SolveError(
-                    f"{message_of(member)} Pass `throw=False` to get the solution anyway.", solution
-                )
-        return solution
-    return solution.result.error_if(solution, failed)
+    (code,) = jax.tree.leaves(solution.result)
+    if isinstance(code, jax.core.Tracer) or not code.is_fully_addressable:
+        return solution.result.error_if(solution, ~solution.success)
+    for name in NAMES[1:]:
+        member = getattr(RESULTS, name)
+        if (np.asarray(code) == np.asarray(*jax.tree.leaves(member))).any():
+            raise SolveError(
+                f"{message_of(member)} Pass `throw=False` to get the solution anyway.", solution
+            )
+    return solution
 
 
 def solve(
@@ -215,5 +238,12 @@ def solve(
     ```
     """
     options, limit = check_options(problem, solver, max_steps, history, progress)
-    solution = _run(problem, prepare_start(x0), prepare_args(args), options, jnp.asarray(limit))
+    start = prepare_start(x0)
+    inputs = problem, start, prepare_args(args), options, np.asarray(limit)
+    # Only tracing can tell whether a problem is tiny. If it is not, that program is empty.
+    unknowns = sum(leaf.size for leaf in jax.tree.leaves(start) if eqx.is_array(leaf))
+    hopeful = is_plain_cpu_call() and unknowns <= _FEW_NUMBERS
+    solution = jitted(_run_if_tiny, optimise=False)(*inputs) if hopeful else None
+    if solution is None:
+        solution = jitted(run)(*inputs)
     return raise_unless_successful(solution) if throw else solution

@@ -40,7 +40,8 @@ class State(NamedTuple):
     def updated(self, **changes: Any) -> "State":
         """`_replace`, keeping every dtype as a loop's carry must."""
         keep_dtype = lambda new, old: lax.convert_element_type(new, old.dtype)
-        return jax.tree.map(keep_dtype, self._replace(**changes), self)
+        present = {name: getattr(self, name) for name in changes}
+        return self._replace(**jax.tree.map(keep_dtype, changes, present))
 
     def when(self, condition: Array, function: Callable[["State"], "State"]) -> "State":
         return lax.cond(condition, lambda: function(self), lambda: self)
@@ -79,4 +80,4 @@ def initial(
         history=history,
         result=jnp.array(stopping.RUNNING),
     )
-    return state.updated()
+    return state.updated(**state._asdict())

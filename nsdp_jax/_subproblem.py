@@ -97,10 +97,10 @@ def _equation_terms(weights: Weights, g: Array) -> tuple[Array, Array]:
 
 def evaluate(program: Program, weights: Weights, x: Array, update: Update | None = None) -> Point:
     """The merit function and its gradient, from one eigendecomposition of each matrix."""
-    objective, values = program.objective(x), program.constraints(x)
+    objective, values, gradient_at = program.at(x)
     eq_merit, y = _equation_terms(weights, values.eq)
     parts = values.psd, weights.congruence, weights.shift
-    if update is not None:
+    if update is not None and (update.matrices or y.size):
         wanted, point, step, matrices = update
         change = program.linearise(point.x)[0](step)
         y = jnp.where(wanted, point.multipliers.eq - weights.eq_weight * change.eq, y)
@@ -118,7 +118,7 @@ def evaluate(program: Program, weights: Weights, x: Array, update: Update | None
             slack.append(jnp.sum(t * matmul(value, t), -2))
         duals.append(from_spectrum(t, weights.mu * push(spectrum)))
     multipliers = Cones(y, tuple(duals))
-    gradient = program.gradient(x, multipliers)
+    gradient = gradient_at(multipliers)
     merit = objective + eq_merit + weights.mu / 4 * total(e * push(e) for e in excess)
     merit = jnp.where(all_finite((merit, values, gradient)), merit, jnp.nan)
     spectra = tuple(excess), tuple(basis), tuple(slack)
