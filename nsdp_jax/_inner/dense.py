@@ -3,7 +3,6 @@
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -13,13 +12,11 @@ from .._linalg import diagonal, eps, generalised_eigh, is_positive_definite, nor
 from .._program import Program
 from .._subproblem import Point, Weights, penalty_curvature
 from .base import Request, Step, Verdict
+from .bend import Bend
 from .exact import solve_diagonal
 
 # In a linear objective only the constraints limit a step, so variables' sizes count for little.
 _LINEAR_SIZE_WEIGHT = 1e-2
-# The Jacobian's recent changes join the metric, and each step keeps this share of them. They
-# stop steps whose first-order effects cancel while the second-order ones do not.
-_BEND_MEMORY = 0.85
 # The share of an equation's weight in the penalty that goes into the metric.
 _EQ_SHARE = 0.1
 
@@ -28,8 +25,7 @@ class Model(NamedTuple):
     curvatures: Array
     directions: Array  # columns of unit length in the metric
     gradient: Array  # along each direction
-    jacobian: Cones | None  # at the last point, for nonlinear constraints
-    bend: Array | None
+    bend: Bend | None  # for nonlinear constraints
 
 
 class Dense(eqx.Module):
@@ -50,10 +46,10 @@ class Dense(eqx.Module):
 
     def init(self, point: Point) -> Model:
         vector = jnp.zeros_like(point.x)
-        if self.program.affine_constraints or not self.shaped:
-            return Model(vector, outer(vector), vector, None, None)
-        jacobian = jax.tree.map(lambda v: jnp.zeros((vector.size, *v.shape), v.dtype), point.values)
-        return Model(vector, outer(vector), vector, jacobian, outer(vector))
+        bends = self.shaped and not self.program.affine_constraints
+        return Model(
+            vector, outer(vector), vector, Bend.none(vector, point.values) if bends else None
+        )
 
     def build(
         self, model: Model, weights: Weights, point: Point, request: Request
@@ -72,12 +68,9 @@ class Dense(eqx.Module):
             relative = Cones(_EQ_SHARE * weights.eq_weight / weights.mu, inverse_slacks)
             metric = gram(packed, relative)
             if model.bend is not None:
-                change = jax.tree.map(jnp.subtract, jacobian, model.jacobian)
-                rate = packed_jacobian(change, point.basis) / request.moved
-                blend = _BEND_MEMORY * model.bend + (1 - _BEND_MEMORY) * gram(rate, relative)
-                bend = jnp.where(request.moved > eps(x) ** 0.5, blend, model.bend)
-                model = model._replace(jacobian=jacobian, bend=bend)
-                metric += bend
+                bend = model.bend.updated(jacobian, point.basis, relative, request.moved)
+                model = model._replace(bend=bend)
+                metric += bend.form
             sizes *= _LINEAR_SIZE_WEIGHT if program.affine_objective else 1
             metric += jnp.diag(sizes + 10 * x.size * eps(x) * diagonal(metric))
 

@@ -30,7 +30,7 @@ _AFFINE_CLEARANCE, _CLEARANCE = 10.0, 100.0
 _OPENING, _INSIDE_MU = 2.0, 0.3
 # Nonlinear constraints are first met with the objective all but ignored: mu is this multiple of
 # f's size, and walls push with the next surplus, for at most the last number of outer steps.
-_SEEKING_MU, _SEEKING_SURPLUS, _SEEKING_STEPS = 1e4, 10.0, 30
+_SEEKING_MU, _SEEKING_SURPLUS, _SEEKING_STEPS = 1e4, 3.0, 30
 # While seeking, matrices that hold are kept so. If that fails they are left free, and then
 # favoured, by scaling the violated ones by the last number.
 _FREE_ATTEMPT, _FAVOURED_ATTEMPT, _WEAK = 1, 2, 0.1
