@@ -169,7 +169,7 @@ def control(settings: Settings) -> Iterator[Row]:
             ("convex-concave", bilinear_peers.convex_concave),
         ):
             run = functools.partial(peer, scaled, start, float(target / level), settings.time_limit)
-            seconds, K = harness.fastest(lambda run=run: run()[-1])
+            seconds, K = harness.fastest(lambda: run()[-1])  # noqa: B023 (called at once)
             row[f"{title} seconds"] = seconds if judge.hinf_at_most(plant, K, target) else None
         yield row
 

@@ -80,7 +80,7 @@ def ravel(tree: T) -> tuple[Array, Callable[[Array], T]]:
 def largest(arrays: Iterable[Array], initial: float = 0.0) -> Array:
     """The greatest entry of any of the arrays, or `initial` if that is greater."""
     maxima = (jnp.max(array) for array in arrays if array.size)
-    return jnp.asarray(functools.reduce(jnp.maximum, maxima, initial))
+    return functools.reduce(jnp.maximum, maxima, jnp.asarray(initial))
 
 
 def total(arrays: Iterable[Array]) -> Array:

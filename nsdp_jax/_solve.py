@@ -151,8 +151,8 @@ def run(
 def _run_if_tiny(
     problem: Problem, start: PyTree, args: PyTree, options: Options, max_steps: Array
 ) -> Solution | None:
-    program, *rest = _flatten(problem, start, args)
-    return _run_flat(program, *rest, start, options, max_steps) if program.is_tiny else None
+    flat = _flatten(problem, start, args)
+    return _run_flat(*flat, start, options, max_steps) if flat[0].is_tiny else None
 
 
 def _run_flat(
@@ -200,11 +200,13 @@ def _run_flat(
 def raise_unless_successful(solution: Solution) -> Solution:
     """Raise now if the result is known, and when the compiled program runs if it is not."""
     (code,) = jax.tree.leaves(solution.result)
-    if isinstance(code, jax.core.Tracer) or not code.is_fully_addressable:
+    if isinstance(code, jax.core.Tracer):
         return solution.result.error_if(solution, ~solution.success)
+    # NumPy compiles nothing, but cannot see a batch that other processes share.
+    codes = np.asarray(code) if code.is_fully_addressable else code
     for name in NAMES[1:]:
         member = getattr(RESULTS, name)
-        if (np.asarray(code) == np.asarray(*jax.tree.leaves(member))).any():
+        if (codes == jax.tree.leaves(member)[0]).any():
             raise SolveError(
                 f"{message_of(member)} Pass `throw=False` to get the solution anyway.", solution
             )

@@ -22,7 +22,7 @@ class Bend(NamedTuple):
     form: Array  # n x n
     samples: Array  # rows of multipliers, flattened
     pulled: Array  # their products with the Jacobian at the last point
-    count: Array
+    seed: Array
 
     @classmethod
     def none(cls, x: Array, values: Cones) -> "Bend":
@@ -32,14 +32,14 @@ class Bend(NamedTuple):
 
     def updated(self, jacobian: Cones, basis: Stacks, weights: Cones, moved: Array) -> "Bend":
         """After a step of length `moved`, in the norm that `weights` give to T' dG T."""
-        noise = lambda w: probes(_SAMPLES, w.shape, w.dtype, self.count) * jnp.sqrt(w)
+        noise = lambda w: probes(_SAMPLES, w.shape, w.dtype, self.seed) * jnp.sqrt(w)
         drawn = Cones(noise(weights.eq), tuple(map(from_basis, basis, map(noise, weights.psd))))
         samples = _rows(drawn)
         both = jnp.concatenate([self.samples, samples]) @ _rows(jacobian).T
         rate = (both[:_SAMPLES] - self.pulled) / moved
         blend = _MEMORY * self.form + _WEIGHT * rate.T @ rate
         form = jnp.where(moved > eps(rate) ** 0.5, blend, self.form)
-        return Bend(form, samples, both[_SAMPLES:], self.count + 1)
+        return Bend(form, samples, both[_SAMPLES:], self.seed + 1)
 
 
 def _rows(cones: Cones) -> Array:

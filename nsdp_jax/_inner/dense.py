@@ -4,7 +4,7 @@ from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from .._cones import Cones
 from .._curvature import gram, lagrangian_hessian, packed_jacobian
@@ -80,7 +80,8 @@ class Dense(eqx.Module):
         directions *= (coupled | (point.gradient != 0) | (diagonal(hessian) < 0))[:, None]
         gradient = point.gradient @ directions
         rounding = 10 * x.size**0.5 * eps(x) * jnp.abs(diagonal(hessian))
-        convex = is_positive_definite(hessian + jnp.diag(request.shift + rounding))
+        shifted = lambda: is_positive_definite(hessian + jnp.diag(request.shift + rounding))
+        convex = lax.cond(request.check, shifted, lambda: jnp.array(False))
         # Each direction's best gain within unit length.
         gain = jnp.sum(gradient**2 / (jnp.abs(curvatures) + jnp.abs(gradient) + tiny(x))) / 2
         model = model._replace(curvatures=curvatures, directions=directions, gradient=gradient)

@@ -9,11 +9,11 @@ from jax import Array
 
 from .._cones import Cones
 from .._inner.trust_region import TrustRegion
-from .._linalg import diagonal, diagonal_matrix, eps, into_basis, largest, norm, select
+from .._linalg import diagonal_matrix, eps, largest, norm, select
 from .._program import Program
 from .._scaling import Scales
 from .._subproblem import Point, Reweighting, Weights
-from . import equations, schedule, walls
+from . import equations, schedule, walls, warm_start
 from .assessment import Assessment
 from .base import FEASIBILITY_ONLY, FROM_BEST, Decision, Frame, Progress, Signals, check_settings
 
@@ -34,9 +34,9 @@ _SEEKING_MU, _SEEKING_SURPLUS, _SEEKING_STEPS = 1e4, 3.0, 30
 # While seeking, matrices that hold are kept so. If that fails they are left free, and then
 # favoured, by scaling the violated ones by the last number.
 _FREE_ATTEMPT, _FAVOURED_ATTEMPT, _WEAK = 1, 2, 0.1
-# A warm start sets mu to this share of f's size, and no active wall is wider than a row's size
-# over the second number.
-_WARM_MU, _WARM_STEEPNESS = 1e-3, 100.0
+# Iterates that left the interior and ran away next leave it at this share of that mu. Otherwise
+# they could go out and back for ever.
+_CAUTION = 0.1
 # A second attempt from a feasible point has walls this much thinner, to stay in its basin.
 _RETRY_THINNING = 1e4
 
@@ -78,6 +78,7 @@ class Memory(NamedTuple):
     keep: tuple[Array, ...]  # matrices that are to stay strictly feasible
     seeking: Array  # outer steps left in which to look for a feasible point
     eq_boost: Array
+    leave_below: Array  # the mu under which the iterates may leave the interior
     anchor: Anchor
 
     def kept_excess(self, point: Point) -> Array:
@@ -117,7 +118,8 @@ class ShiftedPenalty(eqx.Module):
         unlimited = zero + jnp.inf, equations.Anchor(rows.eq, zero + jnp.inf)
         anchor = Anchor(x, zero, zero, jnp.zeros(2, x.dtype), *unlimited)
         keep = tuple(jnp.zeros(len(r), bool) for r in rows.psd)
-        return weights, Memory(jnp.array(True), attempt, keep, jnp.array(0), zero + 1, anchor)
+        first, seeking = jnp.array(True), jnp.array(0)
+        return weights, Memory(first, attempt, keep, seeking, zero + 1, zero + jnp.inf, anchor)
 
     def admissible(self, memory: Memory, trial: Point) -> Array:
         return (memory.anchor.overrun(trial) <= 2) & (memory.kept_excess(trial) < 1)
@@ -175,9 +177,9 @@ class ShiftedPenalty(eqx.Module):
         found: Assessment,
     ) -> tuple[Point, Decision]:
         scales, anchor = found.scales, memory.anchor
-        point, resuming = self._resume(point, memory.first & (memory.attempt == 0))
+        point, resuming = warm_start.resume(self.warm, point, memory.first & (memory.attempt == 0))
         cold, retrying = memory.first & ~resuming, memory.attempt == FROM_BEST
-        inside = largest((-s for s in point.slack), -1.0) < 0
+        inside = largest((-s for s in point.slack), -1.0) < -walls.INSIDE
         found_feasible = inside | (found.sharp_feasible & ~found.ruinous & (~cold | retrying))
         left = jnp.where(cold, _SEEKING_STEPS * self.interior, memory.seeking)
         left = jnp.where(found_feasible, 0, left)
@@ -195,15 +197,11 @@ class ShiftedPenalty(eqx.Module):
         cold_mu *= jnp.where(memory.attempt == FEASIBILITY_ONLY, eps(cold_mu) ** -1.25, 1)
         plan = plan._replace(mu=jnp.where(cold, cold_mu, plan.mu))
         # Leaving the interior near a solution gives superlinear convergence.
-        stay_inside = (
-            self.interior & ~plan.near_solution & (plan.mu > 10 * self.tol * scales.objective)
-        )
+        leaving = plan.near_solution & (plan.mu < memory.leave_below)
+        stay_inside = self.interior & ~leaving & (plan.mu > 10 * self.tol * scales.objective)
         stay_inside &= ~seeking | (memory.attempt != _FREE_ATTEMPT)
         if self.warm is not None:
-            mu = _WARM_MU * scales.objective
-            plan = select(
-                resuming, plan._replace(mu=mu, theta=self.warm.mu / mu, updating=resuming), plan
-            )
+            plan = select(resuming, warm_start.first_plan(self.warm, plan, scales), plan)
             stay_inside &= ~self.warm.usable
 
         undo = signals.runaway & (not self.program.linear)
@@ -231,10 +229,8 @@ class ShiftedPenalty(eqx.Module):
         new_walls = [wall for wall, _ in built]
         if self.warm is not None and not self.uniform:
             near = plan.updating & self.warm.usable & (memory.attempt == 0)
-            for i, (basis, rows) in enumerate(zip(point.basis, scales.rows.psd, strict=True)):
-                least = resuming * _WARM_STEEPNESS / jnp.sum(basis**2 * rows[..., None], -2)
-                resumed = walls.resumed(new_walls[i], point.excess[i], plan.theta, least)
-                new_walls[i] = select(near, resumed, new_walls[i])
+            resumed = warm_start.fit_walls(new_walls, point, scales, plan.theta, resuming)
+            new_walls = select(near, resumed, new_walls)
         here = tuple(map(walls.excess_at_point, new_walls, point.slack))
         same_force = tuple(
             walls.excess_at_same_force(wall, e, s, plan.theta)
@@ -264,19 +260,10 @@ class ShiftedPenalty(eqx.Module):
             keep=tuple(keep for _, keep in built),
             seeking=jnp.maximum(left - plan.updating, 0),
             eq_boost=boost,
+            leave_below=jnp.minimum(
+                memory.leave_below, jnp.where(undo & ~seeking, _CAUTION * weights.mu, jnp.inf)
+            ),
             anchor=select(moved_on, moved, held),
         )
         exhausted = plan.mu < 1e-6 * self.tol * scales.gap
         return point, Decision(memory, change, undo, anchor.x, exhausted)
-
-    def _resume(self, point: Point, first: Array) -> tuple[Point, Array]:
-        """At a warm start, swap in the earlier solve's eigenbasis and multipliers."""
-        if self.warm is None:
-            return point, jnp.array(False)
-        resumed = point._replace(
-            basis=self.warm.basis,
-            excess=self.warm.excess,
-            slack=tuple(map(diagonal, map(into_basis, self.warm.basis, point.values.psd))),
-            multipliers=point.multipliers._replace(eq=self.warm.y),
-        )
-        return select(first & self.warm.usable, resumed, point), first & self.warm.usable

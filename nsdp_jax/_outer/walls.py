@@ -22,6 +22,8 @@ _STEEPEN_LIMIT = 3.0
 _FLATTEN_LIMIT = 1e-3
 # The least slack, against the matrix's size, that the first walls are fitted to.
 _LEAST_SLACK = 1e-6
+# A matrix is strictly feasible if no slack is below this.
+INSIDE = _LEAST_SLACK**2
 
 
 class Wall(NamedTuple):
@@ -56,7 +58,7 @@ def build(order: Order, excess: Array, slack: Array, kept: Array) -> tuple[Wall,
 
 
 def _is_inside(slack: Array) -> Array:
-    return jnp.min(slack, -1) > _LEAST_SLACK**2
+    return jnp.min(slack, -1) > INSIDE
 
 
 def _fit(slack: Array, clearance: Array | float) -> Array:

@@ -69,7 +69,8 @@ def iterate(
         point = select(first | accepted, trial, it.point)
 
         error = norm(point.g * units)
-        first_error = jnp.where(first, error, it.first_error)
+        # From a warm start, y says what the error would have been without it.
+        first_error = jnp.where(first, jnp.maximum(error, norm(y / units)), it.first_error)
         radius = jnp.where(first, jnp.sqrt(size) + 10 * error, radius)
         excess = _excess(geometry, point, row_sizes, tol)
         running = (excess > 1) & (it.steps + 1 < jnp.minimum(max_steps, _STEP_LIMIT))
