@@ -25,6 +25,7 @@ TABLES = {
     "sdplib": Table(reliability.sdplib, reliability.count_right),
     "trusses": Table(reliability.trusses, reliability.count_right),
     "correlation": Table(speed.correlation, plot=plots.time_against_size),
+    "weighted-correlation": Table(speed.weighted_correlation, plot=plots.time_against_size),
     "batch": Table(speed.batch, plot=plots.time_against_size),
     "sdplib-speed": Table(speed.sdplib, speed.sdplib_summary, plots.performance_profile),
     "control-speed": Table(speed.control, speed.control_summary, plots.performance_profile),

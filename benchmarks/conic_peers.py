@@ -57,14 +57,14 @@ def correlation_map(order: int) -> Any:
     return half(i * order + j) + half(j * order + i)
 
 
-def from_correlation(target: np.ndarray) -> Conic:
-    order = len(target)
+def from_correlation(target: np.ndarray, weights: np.ndarray | None = None) -> Conic:
+    order, squares = len(target), np.ones_like(target) if weights is None else weights**2
     entries = correlation_map(order)
     A = sparse.vstack([entries[:: order + 1], -entries])
     b = np.concatenate([np.ones(order), np.zeros(order**2)])
     return Conic(
-        sparse.identity(A.shape[1], format="csc"),
-        -entries.T @ target.ravel(),
+        sparse.diags(squares[np.tril_indices(order)], format="csc"),
+        -entries.T @ (squares * target).ravel(),
         A,
         b,
         order,

@@ -82,15 +82,16 @@ def truss_violation(truss: dict, x: np.ndarray) -> float:
     return float(max(f @ u / truss["compliance"] - 1, buckling, -x.min(), 0))
 
 
-def correlation_error(A: np.ndarray, X: np.ndarray) -> float:
+def correlation_error(A: np.ndarray, X: np.ndarray, weights: np.ndarray | None = None) -> float:
     """How far X is from the nearest correlation matrix to A, by its optimality conditions.
 
-    X is optimal when it has a unit diagonal and is the PSD part of A + diag(y), and
+    X is optimal when it has a unit diagonal and is the PSD part of X - gradient + diag(y), and
     complementarity fixes y. The result is a largest entry.
     """
     if not np.isfinite(X).all():
         return np.inf
-    values, vectors = np.linalg.eigh(A + np.diag(np.sum((X - A) * X, axis=1)))
+    gradient = (X - A) * (1 if weights is None else weights**2)
+    values, vectors = np.linalg.eigh(X - gradient + np.diag(np.sum(gradient * X, axis=1)))
     projection = vectors * np.maximum(values, 0) @ vectors.T
     return float(max(np.abs(X - projection).max(), np.abs(np.diag(X) - 1).max()))
 

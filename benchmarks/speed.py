@@ -24,10 +24,10 @@ CORRELATION = nsdp.Problem(
 )
 
 
-def correlation_row(order: int) -> Row:
+def correlation_row(order: int, weights: np.ndarray | None = None) -> Row:
     target = data.almost_correlation(order)
-    sol, row = harness.solve(problems.nearest_correlation(target))
-    error = judge.correlation_error(target, np.asarray(sol.x["X"]))
+    sol, row = harness.solve(problems.nearest_correlation(target, weights=weights))
+    error = judge.correlation_error(target, np.asarray(sol.x["X"]), weights)
     return {
         "order": order,
         "error": error,
@@ -36,16 +36,23 @@ def correlation_row(order: int) -> Row:
     }
 
 
+def _against_scs(order: int, weights: np.ndarray | None = None) -> Row:
+    row, target = correlation_row(order, weights), data.almost_correlation(order)
+    x, seconds = harness.timed(conic_peers.scs(conic_peers.from_correlation(target, weights), 600))
+    X = (conic_peers.correlation_map(order) @ x).reshape(target.shape)
+    error = judge.correlation_error(target, X, weights)
+    ratio = seconds / row["seconds"] if max(error, row["error"]) < 1e-5 else None
+    return {**row, "SCS error": error, "SCS seconds": seconds, "times as fast": ratio}
+
+
 def correlation(settings: Settings) -> Iterator[Row]:
-    for order in settings.chosen([100, 200, 500]):
-        row, target = correlation_row(order), data.almost_correlation(order)
-        x, seconds = harness.timed(conic_peers.scs(conic_peers.from_correlation(target), 600))
-        error = judge.correlation_error(
-            target, (conic_peers.correlation_map(order) @ x).reshape(target.shape)
-        )
-        both_right = max(error, row["error"]) < 1e-5
-        ratio = seconds / row["seconds"] if both_right else None
-        yield {**row, "SCS error": error, "SCS seconds": seconds, "times as fast": ratio}
+    return map(_against_scs, settings.chosen([100, 200, 500]))
+
+
+def weighted_correlation(settings: Settings) -> Iterator[Row]:
+    """A weight in [0.5, 1.5] on each entry, so that the problem is no projection."""
+    for order in settings.chosen([100, 200]):
+        yield _against_scs(order, 1 + data.almost_correlation(order, 1) / 2)
 
 
 def _value_and_gradient(
@@ -79,6 +86,9 @@ def batch(settings: Settings) -> Iterator[Row]:
             errors = map(judge.correlation_gradient_error, targets[:8], gradient, [probe] * 8)
             row[name + "gradient error"] = float(np.max(list(errors)))
             row[name + "ms each"] = 1000 * seconds / count
+        stats = nsdp.solve_batch(CORRELATION, start, targets).stats
+        row["mean eighs"] = float(stats.eigendecompositions.mean())
+        row["time in eighs"] = row["ms each"] / 1000 / harness.eigh_seconds(order)
         yield {**row, "times as fast": row["Moreau ms each"] / row["ms each"]}
 
 

@@ -48,7 +48,8 @@ class History(eqx.Module):
 
     With `PenaltyMethod`, `(x, multipliers, epsilon)` is the paper's AKKT2 sequence and
     `penalty` is the gamma that gave each row. With `AugmentedLagrangian`, `epsilon` is the
-    gradient norm that the inner steps reached and `penalty` is 1 / mu.
+    gradient norm that the inner steps reached and `penalty` is 1 / mu, or infinity where the
+    problem was solved as a projection.
     """
 
     x: PyTree

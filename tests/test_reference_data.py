@@ -39,6 +39,12 @@ def test_compleib(data_folder, name, form):
     assert judge.hinf_norm(plant, sol.x["K"]) <= 1.01 * known["hinf"]["value"]
 
 
+def test_a_feasible_start_does_not_crawl_along_the_boundary(data_folder):
+    plant, known = data.plant(data_folder, "AC16"), data.best_known(data_folder)["AC16"]
+    sol = nsdp.solve(*problems.hinf_output_feedback(*plant), max_steps=60, throw=False)
+    assert judge.hinf_norm(plant, sol.x["K"]) <= 1.01 * known["hinf"]["value"]
+
+
 def test_a_slow_approach_to_feasibility_is_not_called_infeasible(data_folder):
     path = data.sdplib_path(data_folder, "hinf9")
     sol = nsdp.solve(*problems.read_sdpa(path), throw=False)

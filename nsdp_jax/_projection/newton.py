@@ -29,7 +29,7 @@ class Iterate(NamedTuple):
     first_error: Array
     running: Array
     steps: Array  # -1 until the start is evaluated
-    updates: Array  # the steps that were accepted
+    updates: Array  # the steps that were accepted, each an outer step
     products: Array
     log: Any
 
@@ -93,7 +93,7 @@ def iterate(
             first_error=first_error,
             running=running,
             steps=it.steps + 1,
-            updates=it.updates + (first | accepted),
+            updates=it.updates + (accepted & ~first),
             products=it.products + descent.products,
             log=it.log,
         )

@@ -62,7 +62,8 @@ def run(loop: Loop, start: State, y: Array) -> tuple[State, Projected]:
             return None
         point = _as_point(geometry, it.point)
         report = norm(point.gradient), jnp.full_like(point.merit, jnp.inf)
-        return _history.record(it.log, it.updates - 1, program, point, report, it.steps)
+        row = jnp.maximum(it.updates - 1, 0)
+        return _history.record(it.log, row, program, point, report, it.steps)
 
     end = newton.iterate(
         geometry,
@@ -90,6 +91,6 @@ def run(loop: Loop, start: State, y: Array) -> tuple[State, Projected]:
     if history is not None:
         counts = jnp.where(history.inner_steps < 0, -1, history.inner_steps + steps)
         history = select(solved, end.log, history._replace(inner_steps=counts))
-    spent = Stats(solved * end.updates, steps, end.steps + 1, end.products)
+    spent = Stats(solved * jnp.maximum(end.updates, 1), steps, end.steps + 1, end.products)
     state = state.updated(history=history, stats=jax.tree.map(jnp.add, state.stats, spent))
     return state, Projected(geometry, end.point, solved)
