@@ -13,20 +13,14 @@ from jaxtyping import PyTree
 
 from ._compile import jitted
 from ._linalg import select
+from ._options import Options, Solver, check_options, tolerance
 from ._outer.augmented_lagrangian import AugmentedLagrangian
 from ._problem import Problem
 from ._program import prepare_args
 from ._progress import Bar
+from ._run import prepare_start, run
 from ._solution import Solution
-from ._solve import (
-    Options,
-    Solver,
-    check_options,
-    prepare_start,
-    raise_unless_successful,
-    run,
-    tolerance,
-)
+from ._solve import raise_unless_successful
 
 # Members solved side by side on an accelerator. A CPU gains nothing from that, and takes one.
 _ACCELERATOR_CHUNK = 1024
