@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import PyTree
 
-from ._compile import jitted
+from ._call import call
 from ._linalg import select
 from ._options import Options, Solver, check_options, tolerance
 from ._outer.augmented_lagrangian import AugmentedLagrangian
@@ -92,7 +92,7 @@ def _solve_batch(
     max_steps: int,
     mesh: Mesh | None,
     chunk_size: int | None,
-) -> Solution:
+) -> tuple[Solution, bool]:
     batched, join = _split((start, args), in_axes)
     size, shards = len(batched[0]), 1 if mesh is None else mesh.size
     if size == 0:
@@ -107,7 +107,7 @@ def _solve_batch(
     def member(own: list[Array], budget: Array) -> Solution:
         own_start, own_args = join(own)
         quiet = options._replace(progress=False)
-        solution = run(problem, own_start, own_args, quiet, jnp.maximum(budget, 0))
+        solution, _ = run(problem, own_start, own_args, quiet, jnp.maximum(budget, 0))
         if bar is not None:
             again = (budget < max_steps) & (solution.stats.inner_steps >= budget)
             bar.advance((budget >= 0) & ~again)
@@ -130,7 +130,7 @@ def _solve_batch(
     pad = lambda a: jnp.pad(a, [(0, padding)] + [(0, 0)] * (a.ndim - 1), mode="edge")
     budgets = jnp.asarray(np.where(np.arange(size + padding) < size, max_steps, -1))
     solutions = solve_share([pad(a) for a in batched], budgets)
-    return eqx.combine(jax.tree.map(lambda a: a[:size], solutions), constants[0])
+    return eqx.combine(jax.tree.map(lambda a: a[:size], solutions), constants[0]), False
 
 
 def solve_batch(
@@ -162,7 +162,8 @@ def solve_batch(
     options, max_steps = check_options(problem, solver, max_steps, history, progress)
     if chunk_size is not None and (int(chunk_size) != chunk_size or chunk_size < 1):
         raise ValueError(f"`chunk_size` must be a whole number, at least 1, but is {chunk_size}.")
-    solutions = jitted(_solve_batch)(
+    solutions = call(
+        _solve_batch,
         problem,
         prepare_start(x0),
         prepare_args(args),

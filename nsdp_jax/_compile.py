@@ -7,18 +7,22 @@ Such a call is often the only one, so the wait is nearly all compilation. Under 
 import functools
 import math
 import os
-from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 from jax.extend import core
 
-# On a CPU these take about two fifths off compilation, and leave the running time alone.
-_QUICK = {
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops",
-}
+# On a CPU these take about half off compilation, and leave the running time alone. The barrier
+# expander would undo `_linalg.once`.
+_SKIPPED_PASSES = (
+    "cse_barrier_expander",
+    "reshape-mover",
+    "simplification_after_layout_assignment",
+    "simplify-while-loops",
+    "while-loop-constant-sinking",
+    "while-loop-invariant-code-motion",
+)
+_QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_disable_hlo_passes": ",".join(_SKIPPED_PASSES)}
 # These take off as much again, but only tiny arrays run nearly as fast without optimisation.
 _UNOPTIMISED = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
 
@@ -26,7 +30,8 @@ _UNOPTIMISED = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_s
 def is_plain_cpu_call() -> bool:
     with jax.core.eval_context():
         untransformed = core.get_opaque_trace_state()
-    return core.get_opaque_trace_state() == untransformed and jax.default_backend() == "cpu"
+    on_cpu = jax.default_backend() == "cpu" and not jax.config.jax_disable_jit
+    return core.get_opaque_trace_state() == untransformed and on_cpu
 
 
 def _accepted(options: dict[str, Any]) -> dict[str, Any]:
@@ -41,14 +46,8 @@ def _accepted(options: dict[str, Any]) -> dict[str, Any]:
 
 
 @functools.cache
-def _jitted(function: Callable[..., Any], plain: bool, optimise: bool) -> Callable[..., Any]:
-    options = _accepted(_QUICK if optimise else _QUICK | _UNOPTIMISED) if plain else None
-    return eqx.filter_jit(function, compiler_options=options)  # type: ignore[call-overload]
-
-
-def jitted(function: Callable[..., Any], optimise: bool = True) -> Callable[..., Any]:
-    """`eqx.filter_jit(function)`, with the settings that suit the call about to be made."""
-    return _jitted(function, is_plain_cpu_call(), optimise)
+def quick_options(tiny: bool) -> dict[str, Any]:
+    return _accepted(_QUICK | _UNOPTIMISED if tiny else _QUICK)
 
 
 def entries_computed(jaxpr: Any) -> float:

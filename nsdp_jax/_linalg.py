@@ -7,6 +7,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -54,6 +55,16 @@ def select(condition: Array | bool, if_true: T, if_false: T) -> T:
         return lax.select(condition, a, b) if plain else jnp.where(condition, a, b)
 
     return jax.tree.map(choose, if_true, if_false)
+
+
+def once(tree: T) -> T:
+    """The same values, each computed in one kernel.
+
+    XLA otherwise copies the logic behind a value into every kernel that reads it, and compiles
+    each copy.
+    """
+    traced, rest = eqx.partition(tree, lambda leaf: isinstance(leaf, jax.core.Tracer) and leaf.size)
+    return eqx.combine(lax.optimization_barrier(traced), rest)
 
 
 def piece(array: Array, start: int, count: int) -> Array:

@@ -27,6 +27,7 @@ from ._results import NAMES, RESULTS
 from ._scaling import find_units
 from ._sensitivity import attach
 from ._solution import Residuals, Resume, Solution
+from ._stages import end_stage
 from ._variables import Variables, as_arrays, unwrap
 
 
@@ -83,43 +84,22 @@ def _result(state: State) -> RESULTS:
     return result
 
 
-def _flatten(problem: Problem, start: PyTree, args: PyTree) -> tuple[Program, Variables, PyTree]:
-    variables = start.resume.variables if isinstance(start, Warm) else Variables.of(start)
-    like = start.x if isinstance(start, Warm) else unwrap(start)
-    with numerics():
-        return Program(problem, variables, like, args), variables, like
-
-
 def run(
     problem: Problem, start: PyTree, args: PyTree, options: Options, max_steps: Array
-) -> Solution:
-    """Trace one solve. `start` and `args` are prepared, and no error is raised on failure."""
-    return _run_flat(*_flatten(problem, start, args), start, options, max_steps)
-
-
-def run_if_tiny(
-    problem: Problem, start: PyTree, args: PyTree, options: Options, max_steps: Array
-) -> Solution | None:
-    """`run`, or an empty program if the problem is not tiny. Only tracing can tell."""
-    flat = _flatten(problem, start, args)
-    return _run_flat(*flat, start, options, max_steps) if flat[0].is_tiny else None
-
-
-def _run_flat(
-    program: Program,
-    variables: Variables,
-    like: PyTree,
-    start: PyTree,
-    options: Options,
-    max_steps: Array,
-) -> Solution:
+) -> tuple[Solution, bool]:
+    """Trace one solve, and say if it is tiny. `start` and `args` are prepared."""
+    variables = start.resume.variables if isinstance(start, Warm) else Variables.of(start)
+    like = start.x if isinstance(start, Warm) else unwrap(start)
     resume = start.resume if isinstance(start, Warm) else None
     with numerics():
+        program = Program(problem, variables, like, args)
         fixed, x0 = program.frozen(), lax.stop_gradient(variables.pack(like))
         inner, outer = _set_up(options, fixed, x0, resume)
         bar = Bar("solve", " steps") if options.progress else None
         loop = Loop(fixed, inner, outer, x0, *find_units(fixed, x0), options.tol, max_steps, bar)
+        end_stage()
         state, projected = _iterate(loop, options, resume)
+        end_stage()
 
         best, result, last = state.monitor.best, _result(state), state.point
         success: Any = result == RESULTS.successful
@@ -133,7 +113,7 @@ def _run_flat(
         by_the_loop = success if projected is None else success & ~projected.solved
         frame = Frame(state.weights.mu, last.basis, last.excess, last.multipliers.eq, by_the_loop)
         y = jnp.where(success, best.multipliers.eq, 0)
-        return Solution(
+        solution = Solution(
             x=unpack(x),
             objective=objective,
             result=result,
@@ -145,3 +125,4 @@ def _run_flat(
             curvature_checked=inner.second_order,
             _resume=Resume(variables, layout, outer.scheme, best.scales.rows, frame, y),
         )
+    return solution, program.is_tiny

@@ -1,21 +1,17 @@
 """The entry point for one problem."""
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from ._compile import is_plain_cpu_call, jitted
+from ._call import call
 from ._options import Solver, check_options
 from ._outer.augmented_lagrangian import AugmentedLagrangian
 from ._problem import Problem
 from ._program import prepare_args
 from ._results import NAMES, RESULTS, message_of
-from ._run import prepare_start, run, run_if_tiny
+from ._run import prepare_start, run
 from ._solution import Solution, SolveError
-
-# A start with more numbers than this is not that of a tiny problem.
-_FEW_NUMBERS = 50
 
 
 def raise_unless_successful(solution: Solution) -> Solution:
@@ -61,11 +57,5 @@ def solve(
     ```
     """
     options, limit = check_options(problem, solver, max_steps, history, progress)
-    start = prepare_start(x0)
-    inputs = problem, start, prepare_args(args), options, np.asarray(limit)
-    unknowns = sum(leaf.size for leaf in jax.tree.leaves(start) if eqx.is_array(leaf))
-    hopeful = is_plain_cpu_call() and unknowns <= _FEW_NUMBERS
-    solution = jitted(run_if_tiny, optimise=False)(*inputs) if hopeful else None
-    if solution is None:
-        solution = jitted(run)(*inputs)
+    solution = call(run, problem, prepare_start(x0), prepare_args(args), options, np.asarray(limit))
     return raise_unless_successful(solution) if throw else solution

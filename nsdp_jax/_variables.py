@@ -22,6 +22,8 @@ def working_dtype() -> np.dtype:
 
 def promote(value: Any) -> Array:
     """An array of the working precision, complex only if `value` is."""
+    if isinstance(value, jax.Array) and value.dtype == working_dtype() and not value.weak_type:
+        return value
     dtype = np.complex128 if jnp.iscomplexobj(value) else np.float64
     return jnp.asarray(value, dtype=jax.dtypes.canonicalize_dtype(dtype))
 
@@ -43,7 +45,7 @@ def as_arrays(x: PyTree) -> PyTree:
     def convert(path: Any, leaf: Any) -> Any:
         if not is_symmetric(leaf):
             return promote(leaf) if is_number(leaf) else leaf
-        value = promote(jnp.asarray(leaf.value))
+        value = promote(leaf.value if eqx.is_array(leaf.value) else jnp.asarray(leaf.value))
         if value.ndim < 2 or value.shape[-1] != value.shape[-2]:
             raise ValueError(
                 f"x0{jax.tree_util.keystr(path)} is Symmetric, so it needs shape (..., d, d), "
