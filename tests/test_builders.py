@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.optimize
+from helpers import symmetric
 from small_problems import correlation_target
 from toy_data import PENDULUM, TRUSS
 
@@ -45,6 +46,25 @@ def test_truss():
     assert all(
         judge.truss_violation(TRUSS, x * (1 - e / 100)) > 1e-6 for e in np.eye(len(x))[x > 1e-3]
     )
+
+
+def test_the_hinf_constraint_is_the_bounded_real_lemma():
+    rng = np.random.default_rng(0)
+    shapes = (4, 4), (4, 3), (4, 2), (5, 4), (1, 4), (5, 3), (5, 2), (1, 3)
+    A, *rest = (rng.normal(size=shape) for shape in shapes)
+    problem, _, args = problems.hinf_output_feedback(A - 5 * np.eye(4), *rest)
+    x = {"K": rng.normal(size=(2, 1)), "P": symmetric(rng, 4), "gamma": 1.7}
+
+    T, inverse, level, margin = (np.asarray(args[k]) for k in ("T", "T_inverse", "level", "margin"))
+    A, B, C, D = judge.close_loop((A - 5 * np.eye(4), *rest), x["K"])
+    A, B, C, D, P = T @ A @ inverse, T @ B, C @ inverse / level, D / level, x["P"]
+    gamma = x["gamma"] / level
+    rows = [
+        [A.T @ P + P @ A + gamma * margin, P @ B, C.T],
+        [B.T @ P, -gamma * np.eye(3), D.T],
+        [C, D, -gamma * np.eye(5)],
+    ]
+    np.testing.assert_allclose(problem.psd(x, args)["bounded_real"], -np.block(rows), 0, 1e-11)
 
 
 @pytest.mark.parametrize("seed", [None, 0, 1, 2])

@@ -26,18 +26,25 @@ _MARGIN = 1e-6
 _CANCELLED = 1e-6
 
 
+def _gain(x: Tree, args: Tree) -> Array:
+    return x["K"] if args["pattern"] is None else jnp.where(args["pattern"], x["K"], 0)
+
+
 def _loop(x: Tree, args: Tree) -> tuple[Array, ...]:
-    K = x["K"] if args["pattern"] is None else jnp.where(args["pattern"], x["K"], 0)
-    return args["plant"].transformed(args["T"], args["T_inverse"]).close(K)
+    return args["plant"].transformed(args["T"], args["T_inverse"]).close(_gain(x, args))
 
 
 def _bounded_real(x: Tree, args: Tree) -> Tree:
-    (A, B, C, D), P, level = _loop(x, args), x["P"], args["level"]
-    gamma, C, D = x["gamma"] / level, C / level, D / level
-    decay = A.T @ P + P @ A + gamma * args["margin"]
-    inputs, outputs = gamma * jnp.eye(B.shape[1]), gamma * jnp.eye(len(C))
-    matrix = jnp.block([[decay, P @ B, C.T], [B.T @ P, -inputs, D.T], [C, D, -outputs]])
-    return {"bounded_real": -matrix, "P": P}
+    """-[[A'P + PA, PB, C'], [B'P, -gamma I, D'], [C, D, -gamma I]], from three products with x."""
+    A, B1, B, C1, C, D11, D12, D21 = args["plant"].transformed(args["T"], args["T_inverse"])
+    P, level, (outputs, inputs) = x["P"], args["level"], D11.shape
+    widen = lambda *blocks: jnp.pad(jnp.hstack(blocks), ((0, 0), (0, outputs)))
+    measured = _gain(x, args) @ -widen(C, D21)
+    top = P @ (B @ measured - widen(A, B1))
+    bottom = (D12 / level) @ measured - widen(C1, D11) / level
+    half = jnp.vstack([top, jnp.zeros((inputs, top.shape[1])), bottom])
+    bound = jax.scipy.linalg.block_diag(-args["margin"], jnp.eye(inputs + outputs)) / level
+    return {"bounded_real": half + half.T + x["gamma"] * bound, "P": P}
 
 
 def _energy(x: Tree, args: Tree) -> Array:
