@@ -139,14 +139,15 @@ def sdplib_summary(rows: list[Row], settings: Settings) -> Row:
 def _time_to_target(
     instance: problems.Instance, plant: judge.Plant, target: float
 ) -> tuple[float | None, int | None]:
-    """The time and steps of the shortest run that meets the target, among limits a tenth apart."""
+    """The time and steps of the shortest run that meets the target."""
     run = lambda steps: nsdp.solve(*instance, max_steps=steps, throw=False)
     meets = lambda steps: judge.hinf_at_most(plant, np.asarray(run(steps).x["K"]), target)
-    most, steps = int(run(None).stats.inner_steps), 0
+    most, short, steps = int(run(None).stats.inner_steps), -1, 0
     if not meets(most):
         return None, None
     while not meets(steps):
-        steps = min(steps + 1 + steps // 10, most)
+        short, steps = steps, min(steps + 1 + steps // 10, most)
+    steps = next(limit for limit in range(short + 1, steps + 1) if meets(limit))
     return harness.timed(lambda: run(steps))[1], steps
 
 
