@@ -12,6 +12,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import PyTree
 
 from ._call import call
+from ._compile import Workload
 from ._linalg import select
 from ._options import Options, Solver, check_options, tolerance
 from ._outer.augmented_lagrangian import AugmentedLagrangian
@@ -92,7 +93,7 @@ def _solve_batch(
     max_steps: int,
     mesh: Mesh | None,
     chunk_size: int | None,
-) -> tuple[Solution, bool]:
+) -> tuple[Solution, Workload]:
     batched, join = _split((start, args), in_axes)
     size, shards = len(batched[0]), 1 if mesh is None else mesh.size
     if size == 0:
@@ -130,7 +131,7 @@ def _solve_batch(
     pad = lambda a: jnp.pad(a, [(0, padding)] + [(0, 0)] * (a.ndim - 1), mode="edge")
     budgets = jnp.asarray(np.where(np.arange(size + padding) < size, max_steps, -1))
     solutions = solve_share([pad(a) for a in batched], budgets)
-    return eqx.combine(jax.tree.map(lambda a: a[:size], solutions), constants[0]), False
+    return eqx.combine(jax.tree.map(lambda a: a[:size], solutions), constants[0]), Workload.LARGE
 
 
 def solve_batch(

@@ -12,11 +12,11 @@ import jax
 from jax import Array
 from jax.extend import core
 
-from ._compile import is_plain_cpu_call, quick_options
+from ._compile import Workload, is_plain_cpu_call, quick_options
+from ._jaxprs import all_equations
 from ._stages import in_stages
 
-# It returns its result, and whether that takes so little work that compiling is all the wait.
-Traceable = Callable[..., tuple[Any, bool]]
+Traceable = Callable[..., tuple[Any, Workload]]
 
 
 @contextlib.contextmanager
@@ -32,8 +32,7 @@ def _no_collection() -> Iterator[None]:
 
 
 def _calls_back(jaxpr: Any) -> bool:
-    here = any("callback" in equation.primitive.name for equation in jaxpr.eqns)
-    return here or bool(jaxpr.effects) or any(map(_calls_back, core.subjaxprs(jaxpr)))
+    return bool(jaxpr.effects) or any("callback" in e.primitive.name for e in all_equations(jaxpr))
 
 
 @jax.tree_util.register_static
@@ -42,18 +41,19 @@ class _Plan:
     """A traced call."""
 
     traced: Any
-    tiny: bool
+    workload: Workload
     structure: Any
     constants: tuple[Any, ...]
 
     @functools.cached_property
     def run(self) -> Callable[..., list[Array]]:
-        whole, options = core.jaxpr_as_fun(self.traced), quick_options(self.tiny)
+        whole, options = core.jaxpr_as_fun(self.traced), quick_options(self.workload)
         if _calls_back(self.traced.jaxpr):
             # Equinox turns a failed `error_if` into an exception of its own.
             return eqx.filter_jit(whole, compiler_options=options)  # type: ignore[call-overload]
         jit = functools.partial(jax.jit, compiler_options=options)
-        return in_stages(self.traced, jit) if self.tiny else jit(whole)
+        # Stages compile sooner, but each call pays for passing values between them.
+        return in_stages(self.traced, jit) if self.workload is Workload.TINY else jit(whole)
 
 
 def _apart(tree: Any) -> tuple[list[Array], Any, tuple[Any, ...]]:
@@ -74,9 +74,9 @@ def _plan(function: Traceable, arrays: list[Array], structure: Any, constants: A
     found: list[Any] = []
 
     def flat(*arrays: Array) -> list[Array]:
-        result, tiny = function(*_together(arrays, structure, constants))
+        result, workload = function(*_together(arrays, structure, constants))
         outputs, *rest = _apart(result)
-        found[:] = tiny, *rest
+        found[:] = workload, *rest
         return outputs
 
     return _Plan(jax.make_jaxpr(flat)(*arrays), *found)

@@ -4,6 +4,7 @@ Such a call is often the only one, so the wait is nearly all compilation. Under 
 `jit`, `vmap` or `grad`, and on accelerators, the compiler's defaults apply.
 """
 
+import enum
 import functools
 import math
 import os
@@ -12,9 +13,21 @@ from typing import Any
 import jax
 from jax.extend import core
 
-# On a CPU these take about half off compilation, and leave the running time alone. The barrier
-# expander would undo `_linalg.once`.
-_SKIPPED_PASSES = (
+
+class Workload(enum.Enum):
+    """How much arithmetic a step does, as the most numbers that one Jacobian takes to compute."""
+
+    TINY = 2e3  # time goes on calling kernels, so they need not be optimised
+    SMALL = 2e6  # no kernel is worth sharing among threads
+    LARGE = math.inf
+
+    @classmethod
+    def of(cls, numbers: float) -> "Workload":
+        return next(workload for workload in cls if numbers <= workload.value)
+
+
+# These take longer than they save. The barrier expander would undo `_linalg.once`.
+_SLOW_PASSES = (
     "cse_barrier_expander",
     "reshape-mover",
     "simplification_after_layout_assignment",
@@ -22,15 +35,14 @@ _SKIPPED_PASSES = (
     "while-loop-constant-sinking",
     "while-loop-invariant-code-motion",
 )
-_QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_disable_hlo_passes": ",".join(_SKIPPED_PASSES)}
-# These take off as much again, but only tiny arrays run nearly as fast without optimisation.
+_SPLITTING_PASSES = ("cpu-parallel-task-assigner", "tree_reduction_rewriter")
 _UNOPTIMISED = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
 
 
 def is_plain_cpu_call() -> bool:
     with jax.core.eval_context():
         untransformed = core.get_opaque_trace_state()
-    on_cpu = jax.default_backend() == "cpu" and not jax.config.jax_disable_jit
+    on_cpu = jax.default_backend() == "cpu" and not jax.config.values["jax_disable_jit"]
     return core.get_opaque_trace_state() == untransformed and on_cpu
 
 
@@ -46,14 +58,8 @@ def _accepted(options: dict[str, Any]) -> dict[str, Any]:
 
 
 @functools.cache
-def quick_options(tiny: bool) -> dict[str, Any]:
-    return _accepted(_QUICK | _UNOPTIMISED if tiny else _QUICK)
-
-
-def entries_computed(jaxpr: Any) -> float:
-    """How many numbers a traced function computes, or infinity if it has a loop."""
-    if any(equation.primitive.name in ("while", "scan") for equation in jaxpr.eqns):
-        return math.inf
-    variables = [*jaxpr.invars, *(v for equation in jaxpr.eqns for v in equation.outvars)]
-    own = sum(math.prod(getattr(v.aval, "shape", ())) for v in variables)
-    return own + sum(map(entries_computed, core.subjaxprs(jaxpr)))
+def quick_options(workload: Workload) -> dict[str, Any]:
+    """Settings for a CPU that take about half off compilation, and more if the work is tiny."""
+    skipped = _SLOW_PASSES + (() if workload is Workload.LARGE else _SPLITTING_PASSES)
+    options = {"xla_cpu_use_fusion_emitters": False, "xla_disable_hlo_passes": ",".join(skipped)}
+    return _accepted(options | (_UNOPTIMISED if workload is Workload.TINY else {}))

@@ -47,7 +47,8 @@ def packed_jacobian(jacobian: Cones, basis: Stacks) -> Array:
     def rotate(t: Array, stack: Array) -> Array:
         if t.shape[-1] == 1:
             return stack * t * t
-        return jnp.einsum("nkpb,kpa->nkba", jnp.einsum("nkpq,kqb->nkpb", stack, t), t)
+        times_basis = lambda a: matmul(a.reshape(len(t), -1, t.shape[-1]), t).reshape(a.shape)
+        return times_basis(times_basis(stack.swapaxes(0, 1)).mT).swapaxes(0, 1)
 
     return pack_entries(Cones(jacobian.eq, tuple(map(rotate, basis, jacobian.psd))))
 

@@ -63,7 +63,9 @@ def once(tree: T) -> T:
     XLA otherwise copies the logic behind a value into every kernel that reads it, and compiles
     each copy.
     """
-    traced, rest = eqx.partition(tree, lambda leaf: isinstance(leaf, jax.core.Tracer) and leaf.size)
+    traced, rest = eqx.partition(
+        tree, lambda leaf: isinstance(leaf, jax.core.Tracer) and leaf.size > 0
+    )
     return eqx.combine(lax.optimization_barrier(traced), rest)
 
 
@@ -223,7 +225,8 @@ def _eigh(a: Array) -> tuple[Array, Array]:
 
 
 @_deadlock_free
-def _cholesky(a: Array) -> Array:
+def cholesky(a: Array) -> Array:
+    """The lower factor, or NaN."""
     return lax.linalg.cholesky(a, symmetrize_input=False)
 
 
@@ -245,8 +248,16 @@ def _invert_lower(a: Array) -> Array:
 
 @_deadlock_free
 def orthonormalise(a: Array) -> Array:
-    """An orthogonal matrix whose first k columns span what the first k of A do, for every k."""
-    return lax.linalg.qr(a)[0]
+    """Orthonormal columns, of which the first k span what the first k of A do, for every k."""
+    return lax.linalg.qr(a, full_matrices=False)[0]
+
+
+def solve_lower(factor: Array, right: Array, transpose: bool = False) -> Array:
+    """L^-1 B, or L'^-1 B, for a few columns B."""
+    order = factor.shape[-1]
+    options = {"left_side": True, "lower": True, "transpose_a": transpose}
+    solve = lambda a: lax.linalg.triangular_solve(a[..., :order], a[..., order:], **options)
+    return _deadlock_free(solve)(jnp.concatenate([factor, right], axis=-1))
 
 
 def eigh(a: Array) -> tuple[Array, Array]:
@@ -258,12 +269,12 @@ def eigh(a: Array) -> tuple[Array, Array]:
 
 def is_positive_definite(a: Array) -> Array:
     """A boolean for each matrix, at the cost of a Cholesky factorisation."""
-    factor = a if a.shape[-1] == 1 else _cholesky(a)
+    factor = a if a.shape[-1] == 1 else cholesky(a)
     return jnp.all(diagonal(factor) > 0, axis=-1)
 
 
 def generalised_eigh(a: Array, metric: Array) -> tuple[Array, Array]:
     """Values e and vectors V with V' A V = diag(e) and V' M V = I, for M positive definite."""
-    whiten = _invert_lower(_cholesky(metric)).mT
+    whiten = _invert_lower(cholesky(metric)).mT
     values, vectors = eigh(into_basis(whiten, a))
     return values, matmul(whiten, vectors)

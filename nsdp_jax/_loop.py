@@ -12,7 +12,7 @@ from jax import Array, lax
 from . import _history
 from ._cones import Cones
 from ._inner.base import Inner
-from ._linalg import norm, select
+from ._linalg import norm, once, select
 from ._outer import stall, stopping
 from ._outer.assessment import Assessment, assess
 from ._outer.base import FROM_BEST, Outer, Signals
@@ -59,7 +59,7 @@ class Loop(eqx.Module):
             state = state.updated(check=signals.check & ~state.refresh)
             due = signals.due | (state.monitor.finishing > 0) | ~jnp.isfinite(point.merit)
             due |= stall.has_diverged(state.monitor.trend, point, state.units)
-            due = (due & ~state.refresh) | ~steps_left | state.progress.broken
+            due = (due & ~state.refresh & ~state.predictor) | ~steps_left | state.progress.broken
             return state.when(due, lambda state: self._review(state, signals))
 
         return lax.while_loop(lambda state: state.result == RUNNING, advance, start)
@@ -67,7 +67,7 @@ class Loop(eqx.Module):
     def _review(self, state: State, signals: Signals) -> State:
         point, units, steps = state.point, state.units, state.stats.inner_steps
         least = jnp.where(state.first, units.typical, units.floor)
-        found = assess(self.program, state.weights.mu, point, units, least, self.tol)
+        found = once(assess(self.program, state.weights.mu, point, units, least, self.tol))
         at_start = (steps == 0) & ~found.scales.flat
         units = units._replace(
             objective=jnp.where(at_start, found.scales.objective, units.objective)
@@ -121,6 +121,7 @@ class Loop(eqx.Module):
             stale=True,
             refresh=refresh,
             predictor=~exact & ~refresh,
+            stride=jnp.where(exact, 1, decision.stride),
             result=jnp.where(decision.exhausted, CODE["stalled"], RUNNING),
         )
 

@@ -14,13 +14,13 @@ from ._curvature import (
     estimate_diagonal,
     gram,
     lagrangian_hessian,
+    pack_entries,
     packed_jacobian,
     response,
 )
 from ._krylov import least_eigenvalue, truncated_cg
 from ._linalg import (
     all_finite,
-    diagonal,
     eigh,
     eps,
     generic,
@@ -102,7 +102,7 @@ def _dense_curvature(program: Program, x: Array, multipliers: Cones, active: Act
     hessian = lagrangian_hessian(program, x, multipliers) + gram(packed, active.sigma)
     # A variable's pull on the active block counts against its pull on the whole constraint.
     everywhere = Cones(active.pinned.eq, tuple(map(jnp.ones_like, active.pinned.psd)))
-    columns = jnp.sqrt(diagonal(gram(packed, everywhere)))
+    columns = jnp.sqrt((packed * packed) @ pack_entries(everywhere, off_diagonal=2.0))
     columns = jnp.where(columns > 0, columns, 1)
     strength, vectors = eigh(gram(packed / columns[:, None], active.pinned))
     free = strength < max(_KERNEL_MARGIN**2 * 100, 100 * eps(x))

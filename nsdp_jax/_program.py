@@ -9,14 +9,13 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PyTree
 
-from ._compile import entries_computed
+from ._compile import Workload
 from ._cones import Cones, Layout, evaluate_constraints, evaluate_objective
+from ._hoist import hoisted
+from ._jaxprs import entries_computed
 from ._linalg import total
 from ._problem import Problem
 from ._variables import Variables
-
-# Numbers computed for one Jacobian.
-_TINY = 2_000
 
 
 def inner_product(a: Cones, b: Cones) -> Array:
@@ -53,6 +52,8 @@ class Program(eqx.Module):
     size: int = eqx.field(static=True)
     affine_objective: bool = eqx.field(static=True)
     affine_constraints: bool = eqx.field(static=True)
+    affine_equations: bool = eqx.field(static=True)
+    workload: Workload = eqx.field(static=True)
 
     def __init__(self, problem: Problem, variables: Variables, like: PyTree, args: PyTree) -> None:
         layouts = []
@@ -75,17 +76,15 @@ class Program(eqx.Module):
         self.size = x.size
         self.affine_objective = _is_affine(lambda x: self.objective(x), x)
         self.affine_constraints = _is_affine(lambda x: self.constraints(x), x)
+        doubtful = self.shapes.eq.size > 0 and not self.affine_constraints
+        self.affine_equations = not doubtful or _is_affine(lambda x: self.constraints(x).eq, x)
+        traced: Any = self.objective, self.constraints
+        entries = sum(entries_computed(function.jaxpr) for function in traced)
+        self.workload = Workload.of(x.size * (x.size + entries))
 
     @property
     def linear(self) -> bool:
         return self.affine_objective and self.affine_constraints
-
-    @property
-    def is_tiny(self) -> bool:
-        """Whether a step's time goes on calling kernels, and not on their arithmetic."""
-        traced: Any = self.objective, self.constraints
-        entries = sum(entries_computed(function.jaxpr) for function in traced)
-        return self.size * (self.size + entries) <= _TINY
 
     def zeros(self) -> Cones:
         return jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), self.shapes)
@@ -120,3 +119,12 @@ class Program(eqx.Module):
         """The same program, with no derivative flowing to its data."""
         arrays, rest = eqx.partition(self, eqx.is_array)
         return eqx.combine(jax.lax.stop_gradient(arrays), rest)
+
+    def hoist(self, function: Callable[..., Any], *like: Any) -> Callable[..., Any]:
+        """`hoisted`, unless the work it saves is too tiny to repay the tracing."""
+        return function if self.workload is Workload.TINY else hoisted(function, *like)
+
+    def precomputed(self, x: Array) -> "Program":
+        """The same program, with the work on its data alone done now and not at each call."""
+        functions = lambda program: (program.objective, program.constraints)
+        return eqx.tree_at(functions, self, tuple(self.hoist(f, x) for f in functions(self)))

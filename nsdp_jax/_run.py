@@ -7,8 +7,9 @@ from jax import Array, lax
 from jaxtyping import PyTree
 
 from . import _history
+from ._compile import Workload
 from ._inner.base import Inner
-from ._inner.trust_region import TrustRegion, choose_inner
+from ._inner.trust_region import TrustRegion, choose_inner, prefers_dense
 from ._linalg import numerics
 from ._loop import Loop, State
 from ._optimality import curvature, first_order
@@ -86,14 +87,16 @@ def _result(state: State) -> RESULTS:
 
 def run(
     problem: Problem, start: PyTree, args: PyTree, options: Options, max_steps: Array
-) -> tuple[Solution, bool]:
-    """Trace one solve, and say if it is tiny. `start` and `args` are prepared."""
+) -> tuple[Solution, Workload]:
+    """Trace one solve. `start` and `args` are prepared."""
     variables = start.resume.variables if isinstance(start, Warm) else Variables.of(start)
     like = start.x if isinstance(start, Warm) else unwrap(start)
     resume = start.resume if isinstance(start, Warm) else None
     with numerics():
         program = Program(problem, variables, like, args)
         fixed, x0 = program.frozen(), lax.stop_gradient(variables.pack(like))
+        if prefers_dense(program):
+            fixed = fixed.precomputed(x0)
         inner, outer = _set_up(options, fixed, x0, resume)
         bar = Bar("solve", " steps") if options.progress else None
         loop = Loop(fixed, inner, outer, x0, *find_units(fixed, x0), options.tol, max_steps, bar)
@@ -125,4 +128,4 @@ def run(
             curvature_checked=inner.second_order,
             _resume=Resume(variables, layout, outer.scheme, best.scales.rows, frame, y),
         )
-    return solution, program.is_tiny
+    return solution, program.workload

@@ -34,7 +34,8 @@ class Stats(eqx.Module):
     """The work the iteration did.
 
     Decomposing every constraint matrix once is one eigendecomposition, and so is decomposing a
-    dense Hessian. Forming a dense Hessian counts as one product for each variable.
+    dense Hessian; its Cholesky factorisations are not counted. Forming a dense Hessian counts as
+    one product for each variable.
     """
 
     outer_steps: Array

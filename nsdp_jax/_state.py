@@ -27,9 +27,11 @@ class State(NamedTuple):
     scales: Scales  # at the last review
     progress: Progress
     moved: Array  # how far x has come since the model was built
+    tether: Array | None  # the strength of the pull that the model includes
     stale: Array  # the model must be rebuilt
     refresh: Array  # `point` holds only an x, and must be evaluated
     predictor: Array  # `point` holds an expansion of the merit; see `reweight`
+    stride: Array  # the multiple of the next Newton step to take
     check: Array  # test the point's curvature
     first: Array  # no review has happened since the start, or the restart
     hit_nonfinite: Array  # the last step led to a point that is not finite
@@ -70,9 +72,11 @@ def initial(
         scales=scales,
         progress=Progress(no, no, no, zero, zero + 1, count, zero, no, no),
         moved=zero,
+        tether=outer.tether(weights, scales, count) if inner.dense else None,
         stale=~no,
         refresh=~no,
         predictor=no,
+        stride=zero + 1,
         check=no,
         first=~no,
         hit_nonfinite=no,

@@ -8,7 +8,7 @@ Its gradient is that of the Lagrangian at y = v - a g and Z = mu S' [diag(w) - S
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from ._cones import Cones
 from ._linalg import (
@@ -22,7 +22,6 @@ from ._linalg import (
     into_basis,
     largest,
     matmul,
-    select,
     total,
 )
 from ._program import Program
@@ -102,10 +101,13 @@ def evaluate(program: Program, weights: Weights, x: Array, update: Update | None
     parts = values.psd, weights.congruence, weights.shift
     if update is not None and (update.matrices or y.size):
         wanted, point, step, matrices = update
-        change = program.linearise(point.x)[0](step)
-        y = jnp.where(wanted, point.multipliers.eq - weights.eq_weight * change.eq, y)
-        if matrices:
-            parts = select(wanted, (change.psd, point.basis, point.excess), parts)
+
+        def updated() -> tuple[Array, tuple[Stacks, Stacks, Stacks]]:
+            change = program.linearise(point.x)[0](step)
+            moved = point.multipliers.eq - weights.eq_weight * change.eq
+            return moved, (change.psd, point.basis, point.excess) if matrices else parts
+
+        y, parts = lax.cond(wanted, updated, lambda: (y, parts))
     excess, basis, slack, duals = [], [], [], []
     for value, matrix, congruence, shift in zip(values.psd, *parts, strict=True):
         spectrum, vectors = eigh(diagonal_matrix(shift) - into_basis(congruence, matrix))

@@ -8,7 +8,7 @@ import pytest
 from helpers import TOY, toy_args
 
 import nsdp_jax as nsdp
-from nsdp_jax import _call, _compile, _stages
+from nsdp_jax import _call, _compile, _jaxprs, _stages
 
 
 def test_only_an_untransformed_call_is_plain():
@@ -33,7 +33,7 @@ def test_unknown_options_and_the_users_own_are_left_out(monkeypatch):
 
 
 def test_large_arrays_and_loops_inside_a_function_are_counted():
-    count = lambda f: _compile.entries_computed(jax.make_jaxpr(f)(1.0))
+    count = lambda f: _jaxprs.entries_computed(jax.make_jaxpr(f)(1.0))
     assert count(lambda x: x * x) < 10
     assert count(jax.jit(lambda x: jnp.sum(x * jnp.arange(10_000)))) > 10_000
     assert count(jax.jit(lambda x: jax.lax.fori_loop(0, 9, lambda _, v: v * x, x))) == np.inf
@@ -49,7 +49,8 @@ def in_three_stages(x, data):
     _stages.end_stage()
     middle = jax.lax.while_loop(lambda v: v.sum() < 50, lambda v: 2 * v, early)
     _stages.end_stage()
-    return {"sum": early + middle * data["scale"], "x": x, "one": 1.0, "name": data["name"]}, True
+    found = {"sum": early + middle * data["scale"], "x": x, "one": 1.0, "name": data["name"]}
+    return found, _compile.Workload.TINY
 
 
 @pytest.mark.skipif(jax.default_backend() != "cpu", reason="only a CPU compiles in stages")

@@ -56,6 +56,14 @@ def test_a_planted_kkt_point_is_found(seed):
     assert_kkt(PROBLEM, np.zeros(N), sol, args)
 
 
+def test_a_planted_point_is_found_from_afar_along_a_curved_equation():
+    eq = lambda x, p: p["A"] @ shifted(x, p) + 0.1 * jnp.sum(shifted(x, p) ** 2)
+    problem = nsdp.Problem(objective, psd, eq=eq)
+    for args, _, _, rng in map(planted, range(40)):
+        x0 = 3 * rng.normal(size=N)
+        assert_kkt(problem, x0, nsdp.solve(problem, x0, args), args)
+
+
 @pytest.mark.parametrize("change", ["congruence", "permutation", "rescaling"])
 @pytest.mark.parametrize("seed", range(12))
 def test_the_answer_survives_a_change_of_form(seed, change):

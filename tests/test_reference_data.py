@@ -45,6 +45,16 @@ def test_a_feasible_start_does_not_crawl_along_the_boundary(data_folder):
     assert judge.hinf_norm(plant, sol.x["K"]) <= 1.01 * known["hinf"]["value"]
 
 
+@pytest.mark.parametrize("name", ["AC2", "AC3"])
+def test_gains_are_not_pushed_into_a_valley_that_leads_to_infinity(data_folder, name):
+    plant, known = data.plant(data_folder, name), data.best_known(data_folder)[name]
+    problem, x0, args = data.textbook(plant, np.array(known["stabilising_K"]))
+    starts = [x0 | {"gamma": x0["gamma"] * (1 + k / 1000)} for k in range(5)]
+    gains = [nsdp.solve(problem, start, args, throw=False).x["K"] for start in starts]
+    # Paths are chaotic, so no single start is sure to get there.
+    assert np.median([judge.hinf_norm(plant, K) for K in gains]) <= 1.01 * known["hinf"]["value"]
+
+
 def test_a_slow_approach_to_feasibility_is_not_called_infeasible(data_folder):
     path = data.sdplib_path(data_folder, "hinf9")
     sol = nsdp.solve(*problems.read_sdpa(path), throw=False)

@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
 from helpers import assert_kkt, symmetric
 from small_problems import CASES
 
@@ -12,6 +13,7 @@ from nsdp_jax import problems
 from nsdp_jax._cones import Cones
 from nsdp_jax._curvature import response
 from nsdp_jax._inner.exact import solve_diagonal
+from nsdp_jax._inner.subspace import reduce
 from nsdp_jax._spectral import cube_differences
 
 MATRIX_FREE = nsdp.AugmentedLagrangian(inner=nsdp.TrustRegion(matrix_free=True))
@@ -27,6 +29,55 @@ def test_exact_steps_meet_the_conditions_for_a_global_minimum():
         np.testing.assert_allclose((e + damping) * h, -g, atol=1e-8)
         assert damping >= max(0, -e[0]) - 1e-9 and np.linalg.norm(h) <= 1.011 * radius
         assert damping < 1e-9 or np.linalg.norm(h) >= 0.999 * radius
+
+
+def random_model(seed, least_curvature, size=24):
+    rng = np.random.default_rng(seed)
+    root = rng.normal(size=(size, size)) * 10 ** rng.uniform(-2, 2, size)
+    curvatures = np.append(least_curvature, rng.uniform(1, 100, size - 1))
+    return root.T * curvatures @ root, root.T @ root, root.T @ rng.normal(size=size)
+
+
+@pytest.mark.parametrize("least_curvature", [0.5, -3.0])
+def test_the_subspace_model_is_the_whole_model_restricted(least_curvature):
+    for seed in range(10):
+        H, M, g = random_model(seed, least_curvature)
+        few = jax.jit(reduce)(H, M, g, np.zeros(len(g)), 0.25, 0.01)
+        V, e = np.asarray(few.directions[:, :3]), np.asarray(few.curvatures[:3])
+        assert few.found and not few.directions[:, 3:].any() and (np.diff(e) > 0).all()
+        np.testing.assert_allclose(V.T @ M @ V, np.eye(3), atol=1e-6)
+        np.testing.assert_allclose(V.T @ H @ V, np.diag(e), atol=1e-6)
+        # The shift grows fourfold until it passes the least curvature.
+        shift = 0.25 if least_curvature > 0 else 4.0
+        newton = np.linalg.solve(H + shift * M, g)
+        np.testing.assert_allclose(V @ (V.T @ g / (e + shift)), newton, 1e-6, 1e-9)
+
+
+def test_the_subspace_finds_the_least_curvature_though_the_gradient_hides_it():
+    H, M, g = random_model(0, -3.0)
+    values, vectors = scipy.linalg.eigh(H, M)
+    g, softest = g - M @ vectors[:, 0] * (vectors[:, 0] @ g), np.zeros(len(g))
+    for _ in range(3):
+        few = reduce(H, M, g, softest, 4.0, 0.01)
+        softest = few.directions[:, 0]
+    assert few.curvatures[0] == pytest.approx(values[0], rel=1e-4)
+
+
+def test_no_subspace_is_found_if_no_shift_in_reach_will_do():
+    H, M, g = random_model(0, -1e12)
+    assert not reduce(H, M, g, np.zeros(len(g)), 0.0, 0.01).found
+
+
+@pytest.mark.parametrize("x64", [True, False])
+def test_a_batch_of_constrained_saddles_with_many_variables(x64):
+    # Over the unit ball, the least of x'Ax is A's least eigenvalue. The start is stationary.
+    problem = nsdp.Problem(lambda x, A: x @ A @ x, ineq=lambda x, _: 1 - x @ x)
+    matrices = symmetric(np.random.default_rng(0), 4, 25)
+    with jax.enable_x64(x64):
+        sols = jax.vmap(lambda A: nsdp.solve(problem, np.zeros(25), A, throw=False))(matrices)
+        assert sols.success.all()
+    least = np.linalg.eigvalsh(matrices)[:, 0]
+    np.testing.assert_allclose(sols.objective, least, rtol=1e-6 if x64 else 1e-3)
 
 
 @pytest.mark.parametrize("solver", [nsdp.AugmentedLagrangian(), MATRIX_FREE])

@@ -14,6 +14,7 @@ class Request(NamedTuple):
     units: Array  # each variable's size
     moved: Array  # the length of the step that led here; 0 if x did not move
     damping: Array  # added to the Hessian's diagonal for the step
+    springs: Array | None  # a dense model is of the merit plus sum(springs x^2) / 2
     check: Array  # whether to test the two conditions below
     shift: Array  # Hessian + diag(shift) must be positive definite
     gain: Array  # and a Newton step must promise no more than this
@@ -24,6 +25,7 @@ class Verdict(NamedTuple):
 
     second_order: Array  # meaningful only if a check was requested
     products: Array
+    decompositions: Array | int = 0
 
 
 class Step(NamedTuple):

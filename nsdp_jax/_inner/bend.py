@@ -4,6 +4,7 @@ It stops steps whose first-order effects cancel while the second-order ones do n
 sampled along a few random matrices, which costs far less than following every entry.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -15,33 +16,33 @@ from .._curvature import Stacks
 from .._linalg import eps, from_basis, outer, probes
 
 # Samples at each step, the share of the form that each step keeps, and the weight of the new part.
-_SAMPLES, _MEMORY, _WEIGHT = 8, 0.85, 0.3
+_SAMPLES, _MEMORY, _WEIGHT = 8, 0.92, 0.12
 
 
 class Bend(NamedTuple):
     form: Array  # n x n
-    samples: Array  # rows of multipliers, flattened
+    samples: Cones  # multipliers, along a leading axis
     pulled: Array  # their products with the Jacobian at the last point
     seed: Array
 
     @classmethod
     def none(cls, x: Array, values: Cones) -> "Bend":
-        entries = sum(leaf.size for leaf in jax.tree.leaves(values))
-        samples, pulled = (jnp.zeros((_SAMPLES, size), x.dtype) for size in (entries, x.size))
+        samples = jax.tree.map(lambda v: jnp.zeros((_SAMPLES, *v.shape), x.dtype), values)
+        pulled = jnp.zeros((x.size, _SAMPLES), x.dtype)
         return cls(outer(jnp.zeros_like(x)), samples, pulled, jnp.array(0))
 
     def updated(self, jacobian: Cones, basis: Stacks, weights: Cones, moved: Array) -> "Bend":
         """After a step of length `moved`, in the norm that `weights` give to T' dG T."""
         noise = lambda w: probes(_SAMPLES, w.shape, w.dtype, self.seed) * jnp.sqrt(w)
-        drawn = Cones(noise(weights.eq), tuple(map(from_basis, basis, map(noise, weights.psd))))
-        samples = _rows(drawn)
-        both = jnp.concatenate([self.samples, samples]) @ _rows(jacobian).T
-        rate = (both[:_SAMPLES] - self.pulled) / moved
-        blend = _MEMORY * self.form + _WEIGHT * rate.T @ rate
+        samples = Cones(noise(weights.eq), tuple(map(from_basis, basis, map(noise, weights.psd))))
+        both = jax.tree.map(lambda old, new: jnp.concatenate([old, new]), self.samples, samples)
+        parts = zip(jax.tree.leaves(jacobian), jax.tree.leaves(both), strict=True)
+        pulled = functools.reduce(jnp.add, (_rows(j) @ _rows(s).T for j, s in parts if j.size))
+        rate = (pulled[:, :_SAMPLES] - self.pulled) / moved
+        blend = _MEMORY * self.form + _WEIGHT * rate @ rate.T
         form = jnp.where(moved > eps(rate) ** 0.5, blend, self.form)
-        return Bend(form, samples, both[_SAMPLES:], self.seed + 1)
+        return Bend(form, samples, pulled[:, _SAMPLES:], self.seed + 1)
 
 
-def _rows(cones: Cones) -> Array:
-    parts = [leaf.reshape(len(leaf), leaf.size // len(leaf)) for leaf in jax.tree.leaves(cones)]
-    return jnp.concatenate(parts, axis=1)
+def _rows(array: Array) -> Array:
+    return array.reshape(len(array), -1)

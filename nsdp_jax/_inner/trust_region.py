@@ -24,8 +24,8 @@ _SHRINK, _GROW = 0.4, 3.0
 class TrustRegion(eqx.Module):
     """Newton steps within a trust region, ending where the Hessian is nearly PSD.
 
-    `matrix_free=False` forms the Hessian and takes exact steps. `True` uses Hessian products
-    alone. The default picks whichever should cost less for the problem's shapes.
+    `matrix_free=False` forms and factorises the Hessian. `True` uses Hessian products alone. The
+    default picks whichever should cost less for the problem's shapes.
     """
 
     matrix_free: bool | None = None

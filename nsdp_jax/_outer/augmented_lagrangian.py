@@ -9,7 +9,7 @@ from jax import Array
 
 from .._cones import Cones
 from .._inner.trust_region import TrustRegion
-from .._linalg import diagonal_matrix, eps, largest, norm, select
+from .._linalg import diagonal_matrix, eps, largest, norm, once, select
 from .._program import Program
 from .._scaling import Scales
 from .._subproblem import Point, Reweighting, Weights
@@ -25,9 +25,17 @@ _RUNAWAY, _RUNAWAY_GROWTH = 2.0, 1.5
 # Wall widths between an inactive direction and its boundary, for affine and nonlinear constraints.
 _AFFINE_CLEARANCE, _CLEARANCE = 10.0, 100.0
 # The same at the start, for nonlinear ones that hold. A step gains about the force on a wall times
-# its width, so thin first walls would have the solve crawl along them. If all hold, mu starts at
+# its width, so thin first walls would have the solve crawl along them.
+_OPENING = 2.0
+# If all hold, the start lies within every wall, so that the first models see them all, and mu is
 # the second share of f's size.
-_OPENING, _INSIDE_MU = 2.0, 0.3
+_INSIDE_OPENING, _INSIDE_MU = 0.67, 0.45
+# Curved walls are followed best while they are thick, so inner solves go further. And the first
+# step after an update stops short, at the second share, for the whole would often leave them.
+_INSIDE_CONVERGED, _INSIDE_STRIDE = 0.05, 0.77
+# Until the last phase, the variables are pulled in with this share of mu. That would only slow a
+# quick solve, so it starts after so many steps.
+_TETHER, _UNTETHERED_STEPS = 0.04, 60
 # Nonlinear constraints are first met with the objective all but ignored: mu is this multiple of
 # f's size, and walls push with the next surplus, for at most the last number of outer steps.
 _SEEKING_MU, _SEEKING_SURPLUS, _SEEKING_STEPS = 1e4, 3.0, 30
@@ -124,6 +132,12 @@ class ShiftedPenalty(eqx.Module):
     def admissible(self, memory: Memory, trial: Point) -> Array:
         return (memory.anchor.overrun(trial) <= 2) & (memory.kept_excess(trial) < 1)
 
+    def tether(self, weights: Weights, scales: Scales, steps: Array) -> Array | None:
+        if not (self.interior and weights.shift):
+            return None
+        wanted = (steps >= _UNTETHERED_STEPS) & (weights.mu > schedule.LATE * scales.objective)
+        return jnp.where(wanted, _TETHER * jnp.minimum(weights.mu, scales.objective), 0)
+
     def curvature_shift(self, memory: Memory, scales: Scales, units: Array) -> tuple[Array, Array]:
         return 10 * self.tol * scales.objective / units**2, 10 * self.tol * scales.gap
 
@@ -160,7 +174,8 @@ class ShiftedPenalty(eqx.Module):
         eq_change = jnp.abs(point.values.eq) * jnp.sqrt(weights.eq_weight / mu)
         change = largest([eq_change, *(jnp.abs(s) * jnp.maximum(e, 0) ** 2 for e, s in pairs)])
         free = ~progress.at_edge | (progress.radius >= 1)
-        enough = free & (progress.remaining < _CONVERGED * mu * jnp.minimum(change, 1))
+        share = _INSIDE_CONVERGED if self.interior else _CONVERGED
+        enough = free & (progress.remaining < share * mu * jnp.minimum(change, 1))
         rounding = 10 * eps(mu) * jnp.abs(point.merit)
         negligible = progress.remaining < 0.01 * jnp.minimum(self.tol * scales.gap, mu) + rounding
         # Late on, a step at the edge that went well may be closing in on a wall it cannot see.
@@ -185,9 +200,16 @@ class ShiftedPenalty(eqx.Module):
         left = jnp.where(found_feasible, 0, left)
         seeking = left > 0
 
-        options = {"seeking": seeking, "last_errors": anchor.errors}
         plan = schedule.plan(
-            weights.mu, point, progress, signals, found, uniform=self.uniform, **options
+            weights.mu,
+            point,
+            progress,
+            signals,
+            found,
+            seeking=seeking,
+            last_errors=anchor.errors,
+            uniform=self.uniform,
+            interior=self.interior,
         )
         thinning = jnp.where(retrying, _RETRY_THINNING, 1)
         roomy = inside & self.interior & ~retrying
@@ -196,19 +218,23 @@ class ShiftedPenalty(eqx.Module):
         # With a mu this large, the objective is lost in rounding.
         cold_mu *= jnp.where(memory.attempt == FEASIBILITY_ONLY, eps(cold_mu) ** -1.25, 1)
         plan = plan._replace(mu=jnp.where(cold, cold_mu, plan.mu))
-        # Leaving the interior near a solution gives superlinear convergence.
+        trend = equations.Trend.of(anchor.eq, point.values.eq, signals, self.tol)
+        # Leaving the interior near a solution gives superlinear convergence. Scalar inequalities
+        # stay, for they often fence off a pole, as where a truss's bar vanishes.
         leaving = plan.near_solution & (plan.mu < memory.leave_below)
-        stay_inside = self.interior & ~leaving & (plan.mu > 10 * self.tol * scales.objective)
-        stay_inside &= ~seeking | (memory.attempt != _FREE_ATTEMPT)
+        scalars_inside = self.interior & (plan.mu > 10 * self.tol * scales.objective)
+        scalars_inside &= ~seeking | (memory.attempt != _FREE_ATTEMPT)
         if self.warm is not None:
             plan = select(resuming, warm_start.first_plan(self.warm, plan, scales), plan)
-            stay_inside &= ~self.warm.usable
+            scalars_inside &= ~self.warm.usable
+        stay_inside = scalars_inside & ~leaving & ~trend.frozen
 
         undo = signals.runaway & (not self.program.linear)
         clearance = _CLEARANCE if self.interior else _AFFINE_CLEARANCE
+        opening = jnp.where(roomy, _INSIDE_OPENING, jnp.where(inside, clearance, _OPENING))
         order = walls.Order(
             first=cold,
-            opening=jnp.where(inside & ~roomy, clearance, _OPENING) * thinning,
+            opening=opening * thinning,
             weakness=jnp.where(memory.attempt == _FAVOURED_ATTEMPT, _WEAK, thinning),
             updating=plan.updating,
             theta=plan.theta,
@@ -216,11 +242,13 @@ class ShiftedPenalty(eqx.Module):
                 seeking, _SEEKING_SURPLUS, jnp.where(stay_inside, walls.RESTING**-3, 1)
             ),
             stay_inside=stay_inside,
+            scalars_inside=scalars_inside,
             factor=plan.factor,
             draw_in=plan.softening | (signals.runaway & ~undo),
             clearance=clearance,
             uniform=self.uniform,
         )
+        order, plan, undo, seeking = once((order, plan, undo, seeking))
         spectra = list(zip(point.excess, point.slack, strict=True))
         built = [
             walls.build(order, e, s, kept)
@@ -231,6 +259,7 @@ class ShiftedPenalty(eqx.Module):
             near = plan.updating & self.warm.usable & (memory.attempt == 0)
             resumed = warm_start.fit_walls(new_walls, point, scales, plan.theta, resuming)
             new_walls = select(near, resumed, new_walls)
+        new_walls = once(new_walls)
         here = tuple(map(walls.excess_at_point, new_walls, point.slack))
         same_force = tuple(
             walls.excess_at_same_force(wall, e, s, plan.theta)
@@ -238,18 +267,22 @@ class ShiftedPenalty(eqx.Module):
         )
 
         moved_on = ~undo & (memory.first | ~signals.minor)
-        boost = memory.eq_boost * equations.extra_boost(
-            anchor.eq, point.values.eq, signals, self.tol
-        )
+        curved = self.interior and not self.program.affine_equations
+        if curved:
+            boost = equations.curved_boost(memory.eq_boost, trend, plan.theta, signals, found)
+        else:
+            boost = equations.boosted(memory.eq_boost, trend.slow | trend.running)
+        eq_weight = equations.weights(plan.mu, scales, boost, curved)
         held_weight = weights.eq_weight * jnp.where(undo, equations.BOOST, 1)
         change = Reweighting(
             mu=plan.mu,
             stretch=tuple(wall.stretch for wall in new_walls),
             shift=tuple(wall.shift for wall in new_walls),
             excess=select(plan.updating & (signals.converged | resuming), same_force, here),
-            eq_weight=jnp.where(moved_on, equations.weights(plan.mu, scales, boost), held_weight),
+            eq_weight=jnp.where(moved_on, eq_weight, held_weight),
             eq_shift=jnp.where(plan.updating, point.multipliers.eq, weights.eq_shift),
         )
+        change = once(change)
         limit = jnp.maximum(_RUNAWAY, _RUNAWAY_GROWTH * largest(here))
         eq = equations.Anchor.at(point.values.eq, scales.rows.eq)
         moved = Anchor(point.x, point.objective, norm(point.gradient), found.errors, limit, eq)
@@ -266,4 +299,5 @@ class ShiftedPenalty(eqx.Module):
             anchor=select(moved_on, moved, held),
         )
         exhausted = plan.mu < 1e-6 * self.tol * scales.gap
-        return point, Decision(memory, change, undo, anchor.x, exhausted)
+        stride = jnp.where(stay_inside & ~seeking, _INSIDE_STRIDE, 1)
+        return point, Decision(memory, change, stride, undo, anchor.x, exhausted)

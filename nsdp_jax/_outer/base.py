@@ -60,6 +60,7 @@ class Signals(NamedTuple):
 class Decision(NamedTuple):
     memory: Any
     change: Reweighting
+    stride: Array | float  # the share of the first step to take, if that is a predictor
     restart: Array  # go back to `restart_at`
     restart_at: Array
     exhausted: Array  # the weights can go no further
@@ -85,6 +86,9 @@ class Outer(Protocol):
 
     def admissible(self, memory: Any, trial: Point) -> Array:
         """Whether an inner step may go to `trial`."""
+
+    def tether(self, weights: Weights, scales: Scales, steps: Array) -> Array | None:
+        """The strength of the pull in `_tether`, or None if there is never any."""
 
     def curvature_shift(self, memory: Any, scales: Scales, units: Array) -> tuple[Array, Array]:
         """The shift and the gain for the second-order check."""

@@ -89,6 +89,9 @@ class Algorithm1(eqx.Module):
     def admissible(self, memory: Memory, trial: Point) -> Array:
         return jnp.array(True)
 
+    def tether(self, weights: Weights, scales: Scales, steps: Array) -> None:
+        return None
+
     def curvature_shift(self, memory: Memory, scales: Scales, units: Array) -> tuple[Array, Array]:
         return jnp.full_like(units, memory.delta), jnp.full_like(memory.delta, jnp.inf)
 
@@ -153,7 +156,7 @@ class Algorithm1(eqx.Module):
             eq_shift=weights.eq_shift,
         )
         exhausted = gamma > settings.gamma0 / eps(gamma) ** 3
-        return point, Decision(memory, change, restart, memory.origin, exhausted)
+        return point, Decision(memory, change, 1.0, restart, memory.origin, exhausted)
 
     def report(self, memory: Memory, weights: Weights, point: Point) -> tuple[Array, Array]:
         return memory.delta, weights.mu

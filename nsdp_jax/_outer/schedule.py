@@ -21,8 +21,9 @@ _BRISK, _UNIFORM_THETA = 0.3, 3.0
 # second times f's size.
 _RAISE, _LEAST_MU = 4.0, 0.01
 # An inner solve that gains this many mu without converging is crawling along walls that are too
-# steep. They are softened, while mu is below the next share of f's size.
-_CRAWL, _SOFTEN_BELOW = 3.0, 0.1
+# steep; the second number is for a solve that stays inside them. They are softened, while mu is
+# below the last share of f's size.
+_CRAWL, _INSIDE_CRAWL, _SOFTEN_BELOW = 3.0, 0.7, 0.1
 # With mu below this share of f's size, the solve is in its last phase.
 LATE = 1e-3
 
@@ -46,10 +47,12 @@ def plan(
     seeking: Array,
     last_errors: Array,
     uniform: bool,
+    interior: bool,
 ) -> Plan:
     """`seeking` holds mu up until a feasible point is found."""
     size, converged, runaway = found.scales.objective, signals.converged, signals.runaway
-    crawling = ~converged & ~runaway & ~signals.minor & (progress.gain > _CRAWL * mu)
+    far = progress.gain > (_INSIDE_CRAWL if interior else _CRAWL) * mu
+    crawling = ~converged & ~runaway & ~signals.minor & far
     softening = crawling & ~found.complementary & (mu < _SOFTEN_BELOW * size)
     updating = ~(runaway | softening | signals.minor)
 

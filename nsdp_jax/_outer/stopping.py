@@ -7,7 +7,7 @@ from jax import Array
 
 from .._cones import Cones
 from .._inner.base import Inner
-from .._linalg import select, tiny
+from .._linalg import once, select, tiny
 from .._results import NAMES
 from .._scaling import Scales, Units
 from .._subproblem import Point
@@ -70,7 +70,7 @@ def _record(best: Best, point: Point, found: Assessment, certified: Array) -> Be
     tie = (violation == best.violation) & (point.objective < best.objective)
     better = certified | (~best.certified & ((violation < best.violation) | tie))
     new = Best(point.x, point.objective, point.multipliers, found.scales, violation, certified)
-    return select(better & jnp.isfinite(point.merit), new, best)
+    return select(once(better & jnp.isfinite(point.merit)), new, best)
 
 
 def _first_true(outcomes: dict[str, Array]) -> Array:
@@ -143,6 +143,7 @@ def rule(monitor: Monitor, review: stall.Review, rules: Rules) -> tuple[Monitor,
             "max_steps_reached": out_of_steps & ~check,
         }
     )
+    retry, hold = once((retry, hold))
     fresh = stall.start(point, steps)._replace(start_objective=trend.start_objective)
     monitor = Monitor(
         best=best,
@@ -153,4 +154,4 @@ def rule(monitor: Monitor, review: stall.Review, rules: Rules) -> tuple[Monitor,
         ever_feasible=ever_feasible,
         attempt=attempt,
     )
-    return monitor, Ruling(result, check, hold & ~retry, retry)
+    return monitor, once(Ruling(result, check, hold & ~retry, retry))

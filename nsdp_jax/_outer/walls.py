@@ -15,7 +15,7 @@ from .._subproblem import push
 
 # In a matrix kept strictly feasible, the excess at which the wall should carry the multiplier
 # (the boundary is at 1), and the excess at which the wall is steepened to get back there.
-RESTING, CROWDED = 0.85, 0.92
+RESTING, CROWDED = 0.8, 0.95
 # An outer step may steepen a wall this much more than mu falls; the shift takes the rest.
 _STEEPEN_LIMIT = 3.0
 # An outer step may flatten the wall of an inactive direction this much.
@@ -41,6 +41,7 @@ class Order(NamedTuple):
     theta: Array  # the factor by which mu falls
     surplus: Array  # the new force on the boundary, over the present force
     stay_inside: Array
+    scalars_inside: Array  # the same, for matrices of order 1
     factor: Array
     draw_in: Array
     clearance: float  # wall widths between an inactive direction and its boundary
@@ -50,7 +51,8 @@ class Order(NamedTuple):
 def build(order: Order, excess: Array, slack: Array, kept: Array) -> tuple[Wall, Array]:
     """A stack's new walls, and which of its matrices are now to stay strictly feasible."""
     strict = jnp.where(order.first, _is_inside(slack), jnp.max(excess, -1) < 1 - 1e-9)
-    keep = jnp.where(order.updating | order.first, strict & order.stay_inside, kept & strict)
+    stay = order.scalars_inside if slack.shape[-1] == 1 else order.stay_inside
+    keep = strict & jnp.where(order.updating | order.first, stay, kept)
     updated, rescaled = _update(order, excess, slack, keep), _rescale(order, excess, slack, keep)
     return select(
         order.first, _first(order, slack), select(order.updating, updated, rescaled)
