@@ -40,7 +40,9 @@ FORMS = {
     "UTF-16": SDPA.encode("utf-16"),
     "UTF-16 unmarked": SDPA.encode("utf-16-be"),
     "code page": ("* caf\u00e9\n" + SDPA).encode("cp1252"),
-    "gzip": gzip.compress(SDPA.encode("utf-16")),
+    "gzip": gzip.compress(SDPA.encode("utf-16"), mtime=0),
+    "empty sections": SDPA + "*INTEGER\n*RANK1\n",
+    "comments like sections": "* integer\n" + SDPA + "* integer data\n* 2 bounds\n",
 }
 
 
@@ -75,7 +77,11 @@ def test_files_as_people_have_them(save, form):
         ("10000000000\n", "line 1: .*max_size"),
         ("1\n1\n100000\n", "line 3: .*max_size"),
         (b"\x89PNG\r\n", "line 1"),
-        (gzip.compress(SDPA.encode())[:-12], "line .* damaged"),
+        (gzip.compress(SDPA.encode(), mtime=0)[:-12], "line .* damaged"),
+        (SDPA + "*INTEGER\n*1\n", "line 13: .* integer variables"),
+        (SDPA + " * integer\r\n\r\n* the first\r\n* 2\r\n", "line 15: .* integer variables"),
+        (SDPA + "*INTEGER\n*RANK1\n*1", "line 14: .* rank one"),
+        (SDPA + "-1 2 1 1 1\n", "line 12: .* indicator"),
     ],
 )
 def test_faults_give_their_line(save, content, message):

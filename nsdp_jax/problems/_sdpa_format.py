@@ -17,6 +17,9 @@ Path = str | os.PathLike[str]
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eEdD][+-]?\d+)?", re.ASCII)
 _SEPARATORS = re.compile(r"[\s,{}()\ufeff]+")
 _COMMENT = re.compile(r'["*=#]')
+# SCIP-SDP hides further constraints in comments: a heading, then a line for each index.
+_SECTION = re.compile(r"\W*\*\s*(INTEGER|RANK[ _-]?1)\W*", re.IGNORECASE)
+_MEMBER = re.compile(r"\W*\*\s*\d+\b")
 # Room for a million costs on one line, and a bound on what a compressed line can unfold to.
 _LONGEST_LINE = 50_000_000
 
@@ -45,6 +48,7 @@ class _Reader:
 
     def __init__(self, path: Path, text: io.TextIOWrapper) -> None:
         self._path, self._text, self.line = path, text, 0
+        self._section: str | None = None
 
     def error(self, message: str) -> ValueError:
         return ValueError(f"{os.fspath(self._path)}, line {max(self.line, 1)}: {message}")
@@ -63,7 +67,20 @@ class _Reader:
             # Old DOS programs end a file with Ctrl-Z.
             data = _COMMENT.split(line.strip("\x1a"), maxsplit=1)[0]
             if fields := [field for field in _SEPARATORS.split(data) if field]:
+                self._section = None
                 yield fields
+            else:
+                self._check_comment(line)
+
+    def _check_comment(self, line: str) -> None:
+        if heading := _SECTION.fullmatch(line):
+            self._section = heading[1].upper()
+        elif self._section and _MEMBER.match(line):
+            wanted = "integer variables" if self._section == "INTEGER" else "blocks of rank one"
+            raise self.error(
+                f"the *{self._section} section asks for {wanted}, which this solver cannot "
+                "impose. Delete the section to solve the relaxation."
+            )
 
     def number(self, field: str, what: str) -> float:
         if _NUMBER.fullmatch(field) and math.isfinite(
@@ -98,6 +115,11 @@ def _read_entries(reader: _Reader, size: int, orders: list[int]) -> dict[tuple[i
         if len(fields) != 5:
             raise reader.error(
                 f"an entry is `matrix block i j value`, but this has {len(fields)} fields."
+            )
+        if fields[0].startswith("-"):
+            raise reader.error(
+                "the matrix number is negative. That is SCIP-SDP's indicator constraint, which "
+                "this solver cannot impose."
             )
         matrix = reader.integer(fields[0], "the matrix number", 0, size)
         block = reader.integer(fields[1], "the block number", 1, len(orders))
