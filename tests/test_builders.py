@@ -118,6 +118,15 @@ def test_h2_cancels_a_feedthrough():
         problems.h2_output_feedback(*plant, pattern=[[False, True]])
 
 
+def test_a_replaced_plant_keeps_the_feedthrough_condition():
+    noisy = *PENDULUM[:4], np.eye(3), *PENDULUM[5:7], np.array([[0], [0], [0.1]])
+    first = problems.h2_output_feedback(*noisy[:7], np.zeros((3, 1)))
+    args = {**first.args, "plant": problems.h2_output_feedback(*noisy).args["plant"]}
+    K = nsdp.solve(first.problem, first.x0, args).x["K"]
+    best = search(judge.h2_norm, PENDULUM, [[-5.0, -4.0]])
+    assert judge.h2_norm(noisy, K) == pytest.approx(best, rel=1e-4)
+
+
 def test_a_plant_that_cannot_be_stabilised_is_never_successful():
     A, B1, B, C1, _, D11, D12, D21 = PENDULUM
     blind = np.array([[0, 0, 1.0], [0, 0, 2.0]])
@@ -137,6 +146,7 @@ def state_space(dt=0, d22=0.0):
 def test_python_control_systems():
     for instance in (
         problems.hinf_output_feedback(state_space(), 2, 1),
+        problems.hinf_output_feedback(state_space(dt=None), 2, 1),
         problems.h2_output_feedback(state_space(), nmeas=2, ncon=1),
     ):
         jax.tree.map(np.testing.assert_array_equal, tuple(instance.args["plant"]), PENDULUM)

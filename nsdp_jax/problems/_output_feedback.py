@@ -66,8 +66,8 @@ def _zeros_and_feedthrough(x: Tree, args: Tree) -> Tree:
 
 
 _HINF = Problem(lambda x, _: x["gamma"], psd=_bounded_real, eq=_zeros)
-_H2 = Problem(_energy, psd=_lyapunov, eq=_zeros)
-_H2_WITH_FEEDTHROUGH = Problem(_energy, psd=_lyapunov, eq=_zeros_and_feedthrough)
+# The feedthrough is constrained even where it is zero for every gain: the plant may be replaced.
+_H2 = Problem(_energy, psd=_lyapunov, eq=_zeros_and_feedthrough)
 
 
 def _in_numpy(plant: Plant) -> Plant:
@@ -110,7 +110,6 @@ def _build(matrices: tuple[Any, ...], pattern: Any, nmeas: Any, ncon: Any, h2: b
     values = Plant(*map(known, plant))
     prepare = lambda plant: tuple(np.asarray(a, dtype) for a in _prepare(plant, mask, h2))
 
-    problem = _H2_WITH_FEEDTHROUGH if h2 else _HINF
     if any(matrix is None for matrix in values):
         shapes = tuple(
             jax.ShapeDtypeStruct(s, dtype) for s in (mask.shape, square, square, (), square)
@@ -120,15 +119,13 @@ def _build(matrices: tuple[Any, ...], pattern: Any, nmeas: Any, ncon: Any, h2: b
     else:
         if h2 and _feedthrough(values, gain_space(values, mask, True)[0]).any():
             raise ValueError("The H2 norm is infinite: no gain makes D11 + D12 K D21 zero.")
-        if h2 and not (values.D12.any() and values.D21.any()):
-            problem = _H2
         found = prepare(values)
 
     K, T, inverse, level, margin = map(jnp.asarray, found)
     args = {"plant": plant, "T": T, "T_inverse": inverse, "level": level, "margin": margin}
     args["pattern"] = None if pattern is None else jnp.asarray(mask)
     x0 = {"K": K, "P": Symmetric(jnp.eye(len(T)))}
-    return Instance(problem, x0 if h2 else {**x0, "gamma": level}, args)
+    return Instance(_H2 if h2 else _HINF, x0 if h2 else {**x0, "gamma": level}, args)
 
 
 def hinf_output_feedback(
@@ -175,7 +172,7 @@ def h2_output_feedback(
 ) -> Instance:
     """As `hinf_output_feedback`, for the H2 norm. The objective bounds its square.
 
-    The norm is finite only if D11 + D12 K D21 = 0, so that is a constraint where K affects it.
+    The norm is finite only if D11 + D12 K D21 = 0, so that is a constraint.
     """
     return _build((A, B1, B, C1, C, D11, D12, D21), pattern, nmeas, ncon, h2=True)
 

@@ -66,7 +66,7 @@ def from_state_space(system: Any, nmeas: Any, ncon: Any) -> Plant:
     """Split a system whose last `ncon` inputs are u and last `nmeas` outputs are y."""
     if not all(hasattr(system, name) for name in "ABCD"):
         raise TypeError("The system must be a StateSpace. Convert it with `control.ss`.")
-    if not system.isctime(strict=True):
+    if not system.isctime():
         raise ValueError(
             f"The system has dt={system.dt}. Only continuous time (dt=0) is supported, "
             "not discrete time."
