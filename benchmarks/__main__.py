@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from . import harness, plots, reliability, scale, speed
+from .applications import table as applications
 from .harness import Row, Settings
 
 
@@ -16,6 +17,8 @@ class Table(NamedTuple):
 
 
 TABLES = {
+    "applications": Table(applications.tuned, applications.summary),
+    "held-out": Table(applications.untuned, applications.summary),
     "hinf": Table(reliability.hinf, reliability.control_summary),
     "hinf-disguised": Table(reliability.hinf_disguised, reliability.control_summary),
     "h2": Table(reliability.h2, reliability.control_summary),

@@ -1,7 +1,7 @@
 """IPOPT on G = L L', and a convex-concave loop on Clarabel, for H-infinity output feedback.
 
-Each takes a plant and a strictly feasible (K, P, gamma), and returns the gains it passed through
-with the solver time spent by then. Building their models is not counted, as compiling ours is not.
+Each takes a plant and a strictly feasible (K, P, gamma), and returns the time to reach a target and
+the gain that it reached. Building their models is not counted, as compiling ours is not.
 """
 
 import importlib
@@ -11,15 +11,15 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sparse
 
-from . import conic_peers, judge
+from . import conic_peers, harness, judge
 from .data import bounded_real
 
 Start = tuple[np.ndarray, np.ndarray, float]
-Path = list[tuple[float, np.ndarray]]
+Reached = tuple[float, np.ndarray]
 
 
-def ipopt(plant: judge.Plant, start: Start, target: float, time_limit: float) -> Path:
-    """Stops once a gain's norm is at most `target`. The time for that check is left out."""
+def ipopt(plant: judge.Plant, start: Start, target: float, time_limit: float) -> Reached:
+    """A watched run finds the first iterate that meets `target`. An unwatched one is timed to there."""
     ca: Any = importlib.import_module("casadi")
 
     K0, P0, gamma0 = start
@@ -32,7 +32,12 @@ def ipopt(plant: judge.Plant, start: Start, target: float, time_limit: float) ->
     x = ca.vertcat(ca.vec(K), gamma, *R.nonzeros(), *L.nonzeros())
     g = ca.vertcat(*ca.tril(matrix + L @ L.T).nonzeros())
     x0 = np.concatenate([K0.ravel("F"), [gamma0], *(f.T[np.triu_indices(len(f))] for f in factors)])
-    path: Path = []
+    # Without these bounds IPOPT wanders among the factors' signs, and solves far fewer plants.
+    diagonals = (np.eye(len(f))[np.triu_indices(len(f))] for f in factors)
+    signed = np.concatenate([np.zeros(K0.size), [1], *diagonals])
+    problem = {"x0": x0, "lbx": np.where(signed, 0, -np.inf), "lbg": 0, "ubg": 0}
+    gain_of = lambda x: np.array(x).ravel()[: K0.size].reshape(K0.shape, order="F")
+    gains: list[np.ndarray] = []
     clock = {"since": 0.0, "spent": 0.0}
 
     class Watch(ca.Callback):
@@ -50,26 +55,28 @@ def ipopt(plant: judge.Plant, start: Start, target: float, time_limit: float) ->
 
         def eval(self, arguments: list[Any]) -> list[int]:
             clock["spent"] += time.perf_counter() - clock["since"]
-            gain = np.array(arguments[0]).ravel()[: K0.size].reshape(K0.shape, order="F")
-            path.append((clock["spent"], gain))
-            done = judge.hinf_at_most(plant, gain, target) or clock["spent"] > time_limit
+            gains.append(gain_of(arguments[0]))
+            done = judge.hinf_at_most(plant, gains[-1], target) or clock["spent"] > time_limit
             clock["since"] = time.perf_counter()
             return [int(done)]
 
+    def solver(steps: int, **more: Any) -> Any:
+        options = {"tol": conic_peers.TOL, "print_level": 0, "sb": "yes", "max_iter": steps}
+        settings = {"ipopt": options, "print_time": False, **more}
+        return ca.nlpsol("hinf", "ipopt", {"x": x, "f": gamma, "g": g}, settings)
+
     watch = Watch()
-    options = {"tol": conic_peers.TOL, "print_level": 0, "sb": "yes", "max_iter": 100_000}
-    solver = ca.nlpsol(
-        "hinf",
-        "ipopt",
-        {"x": x, "f": gamma, "g": g},
-        {"ipopt": options, "print_time": False, "iteration_callback": watch},
-    )
+    watched = solver(100_000, iteration_callback=watch)
     clock["since"] = time.perf_counter()
-    solver(x0=x0, lbg=0, ubg=0)
-    return path
+    watched(**problem)
+    if not judge.hinf_at_most(plant, gains[-1], target):
+        return clock["spent"], gains[-1]
+    unwatched = solver(watched.stats()["iter_count"])
+    found, seconds = harness.timed(lambda: gain_of(unwatched(**problem)["x"]))
+    return seconds, found
 
 
-def convex_concave(plant: judge.Plant, start: Start, target: float, time_limit: float) -> Path:
+def convex_concave(plant: judge.Plant, start: Start, target: float, time_limit: float) -> Reached:
     """Bound the bilinear remainder X'Y + Y'X by X'X + Y'Y, and solve that SDP again and again."""
     A, B1, B, C1, C, _, _, D21 = plant
     K, P, gamma = start
@@ -90,9 +97,9 @@ def convex_concave(plant: judge.Plant, start: Start, target: float, time_limit: 
         bordered = np.block([[linear, both.T], [both, np.eye(2 * u)]])
         return np.concatenate([bordered.ravel(), (P + dP).ravel()])
 
-    path: Path = [(0.0, K)]
+    total = 0.0
     orders = [n + B1.shape[1] + len(C1) + 2 * u, n]
-    while path[-1][0] < time_limit and not judge.hinf_at_most(plant, K, target):
+    while total < time_limit and not judge.hinf_at_most(plant, K, target):
         constant = blocks(np.zeros(size))
         slopes = np.transpose([constant - blocks(e) for e in np.eye(size)])
         slopes[np.abs(slopes) < 1e-13 * np.abs(constant).max()] = 0
@@ -105,5 +112,5 @@ def convex_concave(plant: judge.Plant, start: Start, target: float, time_limit: 
         if not dgamma < -1e-8 * gamma:
             break
         K, P, gamma = K + dK, P + dP, gamma + dgamma
-        path.append((path[-1][0] + spent, K))
-    return path
+        total += spent
+    return total, K

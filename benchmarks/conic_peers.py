@@ -1,6 +1,9 @@
-"""SCS, Clarabel and Moreau on min x'Px/2 + q'x subject to b - Ax in a cone."""
+"""SCS, Clarabel and Moreau on min x'Px/2 + q'x subject to b - Ax in a cone; CSDP on a file."""
 
+import subprocess
+import tempfile
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -8,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sparse
 
+from . import harness
 from .data import LinearSdp
 
 TOL = 1e-7
@@ -83,7 +87,7 @@ def scs(conic: Conic, time_limit: float) -> Callable[[], np.ndarray]:
     return lambda: peer.SCS(problem, cone, verbose=False, **options).solve()["x"]
 
 
-def clarabel(conic: Conic, time_limit: float) -> Callable[[], np.ndarray]:
+def clarabel(conic: Conic, time_limit: float, decompose: bool = True) -> Callable[[], np.ndarray]:
     import clarabel as peer
 
     A, b = conic.packed(np.tril_indices)
@@ -91,8 +95,30 @@ def clarabel(conic: Conic, time_limit: float) -> Callable[[], np.ndarray]:
     cones += [peer.PSDTriangleConeT(order) for order in conic.orders]
     settings = peer.DefaultSettings()
     settings.verbose, settings.time_limit = False, time_limit
+    settings.chordal_decomposition_enable = decompose
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = TOL
     return lambda: np.array(peer.DefaultSolver(conic.P, conic.q, A, b, cones, settings).solve().x)
+
+
+def csdp(path: Path, time_limit: float) -> tuple[float, np.ndarray]:
+    """The time and x of Borchers's CSDP, a program that reads the file itself.
+
+    Its time to start and to read the file is left out, as found by a run of no iterations.
+    """
+    with tempfile.TemporaryDirectory() as folder:
+
+        def run(iterations: int) -> float:
+            # Some versions read these in a fixed order, whatever their names.
+            tolerances = "".join(f"{name}={TOL}\n" for name in ("axtol", "atytol", "objtol"))
+            rest = f"pinftol=1e8\ndinftol=1e8\nmaxiter={iterations}\n"
+            Path(folder, "param.csdp").write_text(tolerances + rest)
+            command = ["csdp", str(path.resolve()), "answer"]
+            options: Any = {"cwd": folder, "timeout": time_limit, "capture_output": True}
+            return harness.timed(lambda: subprocess.run(command, **options).returncode)[1]
+
+        overhead, whole = run(0), run(100)
+        with open(Path(folder, "answer")) as answer:
+            return whole - overhead, np.array(answer.readline().split(), float)
 
 
 def moreau_correlations(order: int, batch: int, device: str) -> Callable[[jax.Array], jax.Array]:

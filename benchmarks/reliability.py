@@ -10,6 +10,9 @@ from nsdp_jax import problems
 from . import data, harness, judge
 from .harness import Row, Settings
 
+# The results with which the default call returns. It raises on any other.
+RETURNED = "successful", "acceptable"
+
 
 def plants(settings: Settings, norm: str) -> Iterator[tuple[str, judge.Plant, Row]]:
     known = data.best_known(settings.folder)
@@ -70,9 +73,8 @@ def control_summary(rows: list[Row], settings: Settings) -> Row:
         "stable": sum(row["stable"] for row in rows),
         "within 1%": sum(row["within 1%"] for row in rows),
         "successful": sum(row["result"] == "successful" for row in rows),
-        "successful yet unstable": sum(
-            r["result"] == "successful" and not r["stable"] for r in rows
-        ),
+        "acceptable": sum(row["result"] == "acceptable" for row in rows),
+        "returned yet unstable": sum(r["result"] in RETURNED and not r["stable"] for r in rows),
     }
 
 
@@ -83,7 +85,11 @@ def sdplib_row(settings: Settings, name: str, printed: str) -> Row:
     expected = {"primal infeasible": "locally_infeasible", "dual infeasible": "unbounded"}.get(
         printed
     )
-    right = sol.status == expected if expected else sdp.is_solved_by(x, printed)
+    right = (
+        sol.status == expected
+        if expected
+        else sdp.is_solved_by(x, printed) and sol.status in RETURNED
+    )
     multiple = row["seconds"] / harness.eigh_seconds(max(sdp.orders))
     found = {"objective": f"{sdp.c @ x:.7g}", "published": printed, "right": right}
     return {"name": name, **found, **row, "time in eighs": multiple}
@@ -112,4 +118,5 @@ def trusses(settings: Settings) -> Iterator[Row]:
 
 
 def count_right(rows: list[Row], settings: Settings) -> Row:
-    return {"problems": len(rows), "right": sum(row["right"] for row in rows)}
+    counts = {name: sum(row.get("result") == name for row in rows) for name in RETURNED}
+    return {"problems": len(rows), "right": sum(row["right"] for row in rows), **counts}

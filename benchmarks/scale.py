@@ -14,7 +14,7 @@ from .harness import Row, Settings
 
 _TIME_LIMIT = 1800
 # A step on a large plant takes up to a second, and every iterate is a stabilising gain.
-_PLANT_STEPS = 200
+_PLANT_STEPS = 100
 
 
 def _row(settings: Settings, name: Any, function: Callable[..., Row], *args: Any) -> Row:

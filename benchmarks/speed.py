@@ -1,6 +1,8 @@
 """Tables of time, as ratios to peers in the same run. Every answer is checked first."""
 
 import functools
+import shutil
+import subprocess
 import time
 from collections.abc import Iterator
 from typing import Any
@@ -92,30 +94,42 @@ def batch(settings: Settings) -> Iterator[Row]:
         yield {**row, "times as fast": row["Moreau ms each"] / row["ms each"]}
 
 
-def _peer_on_sdplib(settings: Settings, peer: str, name: str, printed: str) -> Row:
+def _peer_on_sdplib(settings: Settings, peer: Any, name: str, printed: str) -> Row:
     sdp = data.linear_sdp(data.sdplib_path(settings.folder, name))
-    x, seconds = harness.timed(
-        getattr(conic_peers, peer)(conic_peers.from_sdp(sdp), settings.time_limit)
-    )
+    x, seconds = harness.timed(peer(conic_peers.from_sdp(sdp), settings.time_limit))
     return {"seconds": seconds, "right": sdp.is_solved_by(x, printed)}
 
 
+def _csdp_seconds(settings: Settings, name: str, printed: str) -> float | None:
+    path = data.sdplib_path(settings.folder, name)
+    try:
+        seconds, x = conic_peers.csdp(path, settings.time_limit)
+    except subprocess.TimeoutExpired:
+        return None
+    return seconds if data.linear_sdp(path).is_solved_by(x, printed) else None
+
+
 def sdplib(settings: Settings) -> Iterator[Row]:
+    """Clarabel gets the better of its two decomposition settings, file by file."""
     optima = data.sdplib_optima(settings.folder, "core")
+    clarabels = [functools.partial(conic_peers.clarabel, decompose=on) for on in (True, False)]
+    peers: dict[str, list[Any]] = {"Clarabel": clarabels, "SCS": [conic_peers.scs]}
     for name in settings.chosen(optima):
         row = reliability.sdplib_row(settings, name, optima[name])
-        for title in ("Clarabel", "SCS"):
-            # A peer checks the time only between iterations, so it runs where it can be stopped.
-            found = harness.isolated(
-                settings,
-                settings.time_limit + 2,
-                _peer_on_sdplib,
-                settings,
-                title.lower(),
-                name,
-                optima[name],
-            )
-            row[f"{title} seconds"] = found["seconds"] if found and found["right"] else None
+        if shutil.which("csdp"):
+            row["CSDP seconds"] = _csdp_seconds(settings, name, optima[name])
+        for title, variants in peers.items():
+            best = None
+            for peer in variants:
+                # A peer checks the time only between iterations, so it runs where it can be stopped.
+                limit, task = (
+                    (best or settings.time_limit) + 2,
+                    (settings, peer, name, optima[name]),
+                )
+                found = harness.isolated(settings, limit, _peer_on_sdplib, *task)
+                if found and found["right"]:
+                    best = min(found["seconds"], best or np.inf)
+            row[f"{title} seconds"] = best
         yield row
 
 
@@ -133,6 +147,13 @@ def sdplib_summary(rows: list[Row], settings: Settings) -> Row:
     for name, seconds in times(rows, settings.time_limit).items():
         summary[f"{name} solved in time"] = sum(t < settings.time_limit for t in seconds)
         summary[f"{name} shifted geometric mean"] = harness.geometric_mean(seconds, _SHIFT)
+    found = times(rows)
+    ours = found.pop("nsdp_jax")
+    for name, theirs in found.items():
+        ratios = [o / t for o, t in zip(ours, theirs, strict=True) if o + t < np.inf]
+        summary[f"times as long as {name}, over {len(ratios)} files"] = harness.geometric_mean(
+            ratios
+        )
     return summary
 
 
@@ -152,15 +173,17 @@ def _time_to_target(
 
 
 def control(settings: Settings) -> Iterator[Row]:
-    """All three start from the builder's gain, in its coordinates and units."""
+    """All three start from the builder's gain, in its coordinates. Only our time includes finding it."""
     for name, plant, known in reliability.plants(settings, "hinf"):
         jax.clear_caches()
-        since = time.perf_counter()
-        instance = problems.hinf_output_feedback(*plant)
-        row: Row = {"name": name, "finding the start": time.perf_counter() - since}
+        instance, searching = harness.timed(
+            functools.partial(problems.hinf_output_feedback, *plant)
+        )
+        row: Row = {"name": name, "finding the start": searching}
         target = 1.01 * known["hinf"]["value"]
         row["start is short"] = not judge.hinf_at_most(plant, np.asarray(instance.x0["K"]), target)
-        row["seconds"], row["steps"] = _time_to_target(instance, plant, target)
+        row["solving"], row["steps"] = _time_to_target(instance, plant, target)
+        row["seconds"] = row["solving"] and row["solving"] + searching
 
         A, B1, B, C1, C, D11, D12, D21 = plant
         T, inverse, level = (np.asarray(instance.args[key]) for key in ("T", "T_inverse", "level"))
@@ -179,8 +202,7 @@ def control(settings: Settings) -> Iterator[Row]:
             ("IPOPT", bilinear_peers.ipopt),
             ("convex-concave", bilinear_peers.convex_concave),
         ):
-            run = functools.partial(peer, scaled, start, float(target / level), settings.time_limit)
-            seconds, K = harness.fastest(lambda: run()[-1])  # noqa: B023 (called at once)
+            seconds, K = peer(scaled, start, float(target / level), settings.time_limit)
             row[f"{title} seconds"] = seconds if judge.hinf_at_most(plant, K, target) else None
         yield row
 
@@ -188,16 +210,14 @@ def control(settings: Settings) -> Iterator[Row]:
 def control_summary(rows: list[Row], settings: Settings) -> Row:
     found = times(rows)
     summary: Row = {f"{name} within 1%": int(np.isfinite(ts).sum()) for name, ts in found.items()}
-    ours = found.pop("nsdp_jax")
-    for name, theirs in found.items():
-        # A start that already meets the target leaves nothing to time.
-        timed = [row["start is short"] for row in rows]
-        ratios = [
-            t / o for t, o, use in zip(theirs, ours, timed, strict=True) if use and t + o < np.inf
-        ]
-        summary[f"times as fast as {name}, over {len(ratios)} plants"] = harness.geometric_mean(
-            ratios
-        )
+    solving = [row["solving"] or np.inf for row in rows]
+    for what, ours in (("", found.pop("nsdp_jax")), (", our search left out", solving)):
+        for name, theirs in found.items():
+            # A start that already meets the target leaves nothing to time.
+            triples = zip(theirs, ours, rows, strict=True)
+            ratios = [t / o for t, o, row in triples if row["start is short"] and t + o < np.inf]
+            title = f"times as fast as {name}{what}, over {len(ratios)} plants"
+            summary[title] = harness.geometric_mean(ratios)
     return summary
 
 

@@ -1,24 +1,23 @@
 """Nonlinear semidefinite programming in JAX, checked to second order."""
 
-from ._batch import multistart, solve_batch
-from ._inner.trust_region import TrustRegion
-from ._optimality import check_optimality
-from ._outer.augmented_lagrangian import AugmentedLagrangian
-from ._outer.penalty_method import PenaltyMethod
-from ._penalty import exact_penalty, infeasibility, penalty, psd_penalty, quadratic_penalty
-from ._problem import Constraints, Problem, Symmetric
-from ._results import RESULTS
-from ._solution import History, Residuals, Solution, SolveError, Stats
-from ._solve import solve
+from ._api.batch import multistart, solve_batch
+from ._api.check import check_optimality
+from ._api.solution import History, Residuals, Solution, SolveError, Stats
+from ._api.solve import solve
+from ._methods.settings import AugmentedLagrangian, PenaltyMethod, TrustRegion
+from ._model.penalty import exact_penalty, infeasibility, penalty, psd_penalty, quadratic_penalty
+from ._model.problem import Constraints, Interior, Problem, Symmetric
+from ._model.results import RESULTS
 
 # The builders use the names above, so they come last.
-from . import problems  # isort: skip
+from . import problems, spectral  # isort: skip
 
 __all__ = [
     "RESULTS",
     "AugmentedLagrangian",
     "Constraints",
     "History",
+    "Interior",
     "PenaltyMethod",
     "Problem",
     "Residuals",
@@ -37,4 +36,5 @@ __all__ = [
     "quadratic_penalty",
     "solve",
     "solve_batch",
+    "spectral",
 ]

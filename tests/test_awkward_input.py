@@ -108,13 +108,13 @@ def test_unbounded_from_a_stationary_start():
 @pytest.mark.parametrize("scale", [1e-6, 1, 1e6])
 def test_unattained_infimum(start, scale):
     sol = failure(*lmi([scale, 0], OFF, E11, E22, start=start))
-    assert sol.result == RESULTS.stalled
+    assert sol.result == RESULTS.acceptable
     assert sol.x[0] < 1e-3 and np.linalg.eigvalsh(OFF + np.diag(sol.x))[0] > -1e-7
 
 
 @pytest.mark.parametrize("objective", [lambda x, _: jnp.exp(-x), lambda x, _: 1 + 1 / (1 + x**2)])
 def test_unattained_infimum_with_no_constraint(objective):
-    assert failure(nsdp.Problem(objective), 1.0).result == RESULTS.stalled
+    assert failure(nsdp.Problem(objective), 1.0).result == RESULTS.acceptable
 
 
 def test_a_distant_minimum_is_not_mistaken_for_an_unattained_one():

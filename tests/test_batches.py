@@ -36,7 +36,7 @@ def test_vmap_gives_each_member_its_own_result(alone):
 @pytest.mark.parametrize("chunk_size", [None, 3])
 def test_solve_batch_and_its_gradient(alone, chunk_size, monkeypatch):
     # A first round this short leaves stragglers for the second.
-    monkeypatch.setattr("nsdp_jax._batch._FIRST_BUDGET", 12)
+    monkeypatch.setattr("nsdp_jax._api.batch._FIRST_BUDGET", 12)
 
     def loss(members):
         batch = nsdp.solve_batch(RATIO, 0.0, members, chunk_size=chunk_size)
@@ -82,7 +82,8 @@ def test_multistart_finds_the_global_minimum_of_goh():
 
 
 def test_sharding_over_devices():
-    run_python(ROOT / "tests" / "scripts" / "sharded.py", JAX_NUM_CPU_DEVICES="4")
+    idioms = "uneven", "set_mesh", "vmap", "shard_map"
+    run_python(ROOT / "tests" / "scripts" / "sharded.py", *idioms, JAX_NUM_CPU_DEVICES="4")
 
 
 def test_batched_eigendecompositions_do_not_deadlock():

@@ -1,4 +1,5 @@
 import gc
+import types
 
 import equinox as eqx
 import jax
@@ -8,70 +9,43 @@ import pytest
 from helpers import TOY, toy_args
 
 import nsdp_jax as nsdp
-from nsdp_jax import _call, _compile, _jaxprs, _stages
+from nsdp_jax._numerics import compilation
 
 
 def test_only_an_untransformed_call_is_plain():
     seen = []
 
     def look(x):
-        seen.append(_compile.is_plain_cpu_call())
+        seen.append(compilation.is_untransformed())
         return x
 
     for transform in (jax.jit, jax.grad, jax.checkpoint, lambda f: lambda x: jax.vmap(f)(x[None])):
         transform(lambda x: look(x))(jnp.ones(()))
     assert seen == [False] * 4
-    assert _compile.is_plain_cpu_call() == (jax.default_backend() == "cpu")
+    assert compilation.is_untransformed()
+
+
+def test_the_platform_is_where_the_arrays_are(monkeypatch):
+    there = jax.device_put(1.0, jax.devices("cpu")[0])
+    monkeypatch.setattr(jax, "devices", lambda: [types.SimpleNamespace(platform="gpu")])
+    assert compilation.platform_of([np.ones(2), there]) == "cpu"
+    assert compilation.platform_of([np.ones(2)]) == "gpu"
+    with jax.default_device("cpu"):
+        assert compilation.platform_of([np.ones(2)]) == "cpu"
 
 
 def test_unknown_options_and_the_users_own_are_left_out(monkeypatch):
     options = {"xla_no_such_option": 1, "xla_backend_optimization_level": 0}
+    monkeypatch.setattr(compilation, "_QUICK_OPTIONS", options)
     monkeypatch.setenv("XLA_FLAGS", "")
-    assert _compile._accepted(options) == {"xla_backend_optimization_level": 0}
+    assert compilation.quick_options.__wrapped__(False) == {"xla_backend_optimization_level": 0}
     monkeypatch.setenv("XLA_FLAGS", "--xla_backend_optimization_level=2")
-    assert _compile._accepted(options) == {}
-
-
-def test_large_arrays_and_loops_inside_a_function_are_counted():
-    count = lambda f: _jaxprs.entries_computed(jax.make_jaxpr(f)(1.0))
-    assert count(lambda x: x * x) < 10
-    assert count(jax.jit(lambda x: jnp.sum(x * jnp.arange(10_000)))) > 10_000
-    assert count(jax.jit(lambda x: jax.lax.fori_loop(0, 9, lambda _, v: v * x, x))) == np.inf
+    assert compilation.quick_options.__wrapped__(False) == {}
 
 
 def test_a_solve_with_constant_data_works_inside_jit():
     solve = lambda: nsdp.solve(TOY, 0.0, toy_args(3.0)).x
     assert solve() == pytest.approx(3) and jax.jit(solve)() == pytest.approx(3)
-
-
-def in_three_stages(x, data):
-    early = jnp.sin(x) + np.arange(3.0)
-    _stages.end_stage()
-    middle = jax.lax.while_loop(lambda v: v.sum() < 50, lambda v: 2 * v, early)
-    _stages.end_stage()
-    found = {"sum": early + middle * data["scale"], "x": x, "one": 1.0, "name": data["name"]}
-    return found, _compile.Workload.TINY
-
-
-@pytest.mark.skipif(jax.default_backend() != "cpu", reason="only a CPU compiles in stages")
-def test_stages_pass_values_on_and_compile_once(caplog):
-    def compilations(x):
-        caplog.clear()
-        # The context manager would not reach the threads that compile.
-        jax.config.update("jax_log_compiles", True)
-        try:
-            found = _call.call(in_three_stages, x, {"scale": np.asarray(2.0), "name": "a"})
-        finally:
-            jax.config.update("jax_log_compiles", False)
-        middle = early = np.sin(x) + np.arange(3.0)
-        while middle.sum() < 50:
-            middle = 2 * middle
-        assert np.allclose(found["sum"], early + 2 * middle) and np.array_equal(found["x"], x)
-        assert (found["one"], found["name"]) == (1.0, "a")
-        return caplog.text.count("Finished XLA compilation of jit(jaxpr_as_fun)")
-
-    assert compilations(np.ones(3)) == 3
-    assert compilations(jnp.asarray(np.full(3, 0.5))) == 0
 
 
 def test_a_plain_call_follows_the_precision_in_force():

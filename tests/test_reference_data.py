@@ -8,7 +8,7 @@ import pytest
 import nsdp_jax as nsdp
 from benchmarks import data, judge
 from nsdp_jax import problems
-from nsdp_jax._cli import main
+from nsdp_jax._api.cli import main
 
 
 @pytest.mark.parametrize("name", ["truss1", "truss2", "control1", "qap5", "theta2"])
@@ -35,7 +35,7 @@ def test_compleib(data_folder, name, form):
         problems.hinf_output_feedback(*plant) if form == "builder" else data.textbook(plant, K)
     )
     sol = nsdp.solve(*instance, throw=False)
-    assert sol.status in ("successful", "stalled") and sol.residuals.feasibility <= 1e-7
+    assert sol.status in ("successful", "acceptable") and sol.residuals.feasibility <= 1e-7
     assert judge.hinf_norm(plant, sol.x["K"]) <= 1.01 * known["hinf"]["value"]
 
 

@@ -10,62 +10,34 @@ import nsdp_jax as nsdp
 from benchmarks.data import almost_correlation
 from benchmarks.judge import correlation_error
 from nsdp_jax import problems
-from nsdp_jax._cones import Cones
-from nsdp_jax._curvature import response
-from nsdp_jax._inner.exact import solve_diagonal
-from nsdp_jax._inner.subspace import reduce
-from nsdp_jax._spectral import cube_differences
+from nsdp_jax._model.curvature import low_rank_response
+from nsdp_jax._numerics.quartic import cube_differences
+from nsdp_jax._steps.dense import more_sorensen
 
 MATRIX_FREE = nsdp.AugmentedLagrangian(inner=nsdp.TrustRegion(matrix_free=True))
 
 
-def test_exact_steps_meet_the_conditions_for_a_global_minimum():
-    rng, solve = np.random.default_rng(0), jax.jit(solve_diagonal)
-    for case in range(200):
-        e, g = np.sort(rng.normal(size=5) + case % 3), rng.normal(size=5)
+def best_decrease(H, M, g, radius):
+    """By duality, from a scalar search in the eigenbasis."""
+    e, V = scipy.linalg.eigh(H, M)
+    dual = lambda u: np.sum((g @ V) ** 2 / (e + u)) / 2 + u * radius**2 / 2
+    return min(map(dual, max(-e[0], 0) + np.geomspace(1e-9, 1e9, 3000)))
+
+
+@pytest.mark.parametrize("least_curvature", [0.5, -3.0, -1e6])
+def test_dense_steps_are_nearly_the_best_in_the_region(least_curvature):
+    solve = jax.jit(lambda *a, noise: more_sorensen(*a, shift=0.0 * a[3], softest=noise, unit=1.0))
+    for case in range(60):
+        rng = np.random.default_rng(case)
+        root = rng.normal(size=(24, 24)) * 10 ** rng.uniform(-2, 2, 24)
+        e, g = np.append(least_curvature, rng.uniform(1, 100, 23)), rng.normal(size=24)
         g[0] *= case % 2  # every other one can be the hard case
-        h = np.asarray(solve(e, g, radius := 10 ** rng.uniform(-2, 2)))
-        damping = -h @ (g + e * h) / (h @ h)
-        np.testing.assert_allclose((e + damping) * h, -g, atol=1e-8)
-        assert damping >= max(0, -e[0]) - 1e-9 and np.linalg.norm(h) <= 1.011 * radius
-        assert damping < 1e-9 or np.linalg.norm(h) >= 0.999 * radius
-
-
-def random_model(seed, least_curvature, size=24):
-    rng = np.random.default_rng(seed)
-    root = rng.normal(size=(size, size)) * 10 ** rng.uniform(-2, 2, size)
-    curvatures = np.append(least_curvature, rng.uniform(1, 100, size - 1))
-    return root.T * curvatures @ root, root.T @ root, root.T @ rng.normal(size=size)
-
-
-@pytest.mark.parametrize("least_curvature", [0.5, -3.0])
-def test_the_subspace_model_is_the_whole_model_restricted(least_curvature):
-    for seed in range(10):
-        H, M, g = random_model(seed, least_curvature)
-        few = jax.jit(reduce)(H, M, g, np.zeros(len(g)), 0.25, 0.01)
-        V, e = np.asarray(few.directions[:, :3]), np.asarray(few.curvatures[:3])
-        assert few.found and not few.directions[:, 3:].any() and (np.diff(e) > 0).all()
-        np.testing.assert_allclose(V.T @ M @ V, np.eye(3), atol=1e-6)
-        np.testing.assert_allclose(V.T @ H @ V, np.diag(e), atol=1e-6)
-        # The shift grows fourfold until it passes the least curvature.
-        shift = 0.25 if least_curvature > 0 else 4.0
-        newton = np.linalg.solve(H + shift * M, g)
-        np.testing.assert_allclose(V @ (V.T @ g / (e + shift)), newton, 1e-6, 1e-9)
-
-
-def test_the_subspace_finds_the_least_curvature_though_the_gradient_hides_it():
-    H, M, g = random_model(0, -3.0)
-    values, vectors = scipy.linalg.eigh(H, M)
-    g, softest = g - M @ vectors[:, 0] * (vectors[:, 0] @ g), np.zeros(len(g))
-    for _ in range(3):
-        few = reduce(H, M, g, softest, 4.0, 0.01)
-        softest = few.directions[:, 0]
-    assert few.curvatures[0] == pytest.approx(values[0], rel=1e-4)
-
-
-def test_no_subspace_is_found_if_no_shift_in_reach_will_do():
-    H, M, g = random_model(0, -1e12)
-    assert not reduce(H, M, g, np.zeros(len(g)), 0.0, 0.01).found
+        H, M, g, radius = root.T * e @ root, root.T @ root, g @ root, 10 ** rng.uniform(-2, 2)
+        step, _ = solve(H, M, g, radius, noise=np.linalg.solve(root, rng.normal(size=24)))
+        d = np.asarray(step.direction)
+        assert np.sqrt(d @ M @ d) <= 1.101 * radius
+        assert step.promise() == pytest.approx(-g @ d - d @ H @ d / 2)
+        assert step.promise() >= 0.8 * best_decrease(H, M, g, radius)
 
 
 @pytest.mark.parametrize("x64", [True, False])
@@ -100,10 +72,9 @@ def test_matrix_free_steps_solve_nonconvex_problems(name):
 @pytest.mark.parametrize("active", [0, 1, 2, 3, 9, 33, 64])
 def test_low_rank_products_equal_full_ones(active):
     rng = np.random.default_rng(active)
-    values = np.arange(64.0) - 63.5 + active
+    values = active - 0.5 - np.arange(64.0)
     T, change, C = rng.normal(size=(64, 64)), symmetric(rng, 64), cube_differences(values, values)
-    respond = response((jnp.asarray(T[None]),), Cones(jnp.zeros(0), (C[None],)))
-    found = respond(Cones(jnp.zeros(0), (jnp.asarray(change[None]),))).psd[0][0]
+    found = low_rank_response(jnp.asarray(T[None]), C[None])(jnp.asarray(change[None]))[0]
     np.testing.assert_allclose(
         (found + found.T) / 2, T @ (C * (T.T @ change @ T)) @ T.T, 1e-7, 1e-6
     )

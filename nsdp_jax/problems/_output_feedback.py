@@ -65,9 +65,10 @@ def _zeros_and_feedthrough(x: Tree, args: Tree) -> Tree:
     return {**_zeros(x, args), "feedthrough": _loop(x, args)[3]}
 
 
-_HINF = Problem(lambda x, _: x["gamma"], psd=_bounded_real, eq=_zeros)
+_ADVICE = "No gain of this form was found that stabilises the plant, and there may be none."
+_HINF = Problem(lambda x, _: x["gamma"], psd=_bounded_real, eq=_zeros, advice=_ADVICE)
 # The feedthrough is constrained even where it is zero for every gain: the plant may be replaced.
-_H2 = Problem(_energy, psd=_lyapunov, eq=_zeros_and_feedthrough)
+_H2 = Problem(_energy, psd=_lyapunov, eq=_zeros_and_feedthrough, advice=_ADVICE)
 
 
 def _in_numpy(plant: Plant) -> Plant:
@@ -150,8 +151,8 @@ def hinf_output_feedback(
     the gains that may be nonzero. A continuous-time python-control system may stand in for the
     matrices: `hinf_output_feedback(system, nmeas, ncon)`.
 
-    The best gain is often infinite. The solve then ends `stalled` at a stabilising gain, so pass
-    `throw=False`, and judge the result with `closed_loop`.
+    The best gain is often infinite. The solve then ends `acceptable`, at a stabilising gain whose
+    norm `closed_loop` recomputes.
     """
     return _build((A, B1, B, C1, C, D11, D12, D21), pattern, nmeas, ncon, h2=False)
 
@@ -186,9 +187,9 @@ def _plant_of(instance: Instance) -> Plant:
 
 def _feedthrough(plant: Plant, K: np.ndarray) -> np.ndarray:
     D = plant.close(K)[3]
-    terms = np.linalg.norm(plant.D11) + np.prod(
-        [np.linalg.norm(m) for m in (plant.D12, K, plant.D21)]
-    )
+    # A gain that should be 0 is judged against the size that the plant gives a gain.
+    gain = np.abs(K) + gain_space(plant, np.ones(K.shape, bool), False)[1].sum(0)
+    terms = np.linalg.norm(np.abs(plant.D11) + np.abs(plant.D12) @ gain @ np.abs(plant.D21))
     return D * (np.linalg.norm(D) > _CANCELLED * terms)
 
 

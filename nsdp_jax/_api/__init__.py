@@ -1,0 +1,1 @@
+"""What users call: checking input, tracing a solve, and presenting its result."""

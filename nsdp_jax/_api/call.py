@@ -1,0 +1,79 @@
+"""Calling a traced solve, and knowing when it must be traced again."""
+
+import dataclasses
+import functools
+import hashlib
+import io
+import pickle
+import types
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import PyTree
+
+from .._numerics.compilation import TINY, is_untransformed, platform_of, quick_options
+from .._numerics.sharding import with_plain_types
+
+_IMMUTABLE = (int, float, complex, str, bytes)
+_CODE = (type, types.FunctionType, types.BuiltinFunctionType, types.ModuleType)
+
+
+def prepare_args(args: PyTree) -> PyTree:
+    """Make Python floats arrays, so that new values compile nothing. Integers may be shapes."""
+    return jax.tree.map(lambda a: jnp.asarray(a) if isinstance(a, float | complex) else a, args)
+
+
+class _Reader(pickle.Pickler):
+    """Writes out an object's state. Code, and JAX's own objects, count by their identity."""
+
+    def __init__(self, file: io.BytesIO) -> None:
+        super().__init__(file)
+        self.held: list[Any] = []
+
+    def persistent_id(self, obj: Any) -> int | None:
+        if isinstance(obj, _CODE) or type(obj).__module__.partition(".")[0] in ("jax", "jaxlib"):
+            self.held.append(obj)
+            return id(obj)
+        return None
+
+
+@dataclasses.dataclass(frozen=True)
+class _Snapshot:
+    """An object that JAX cannot see into, equal to another only while their contents are."""
+
+    value: Any = dataclasses.field(compare=False)
+    held: list[Any] = dataclasses.field(compare=False)  # so that no identity is used again
+    digest: object
+
+    @classmethod
+    def of(cls, leaf: Any) -> Any:
+        if eqx.is_array(leaf) or isinstance(leaf, _IMMUTABLE + _CODE):
+            return leaf
+        reader = _Reader(file := io.BytesIO())
+        try:
+            reader.dump(leaf)
+        except Exception:  # its contents cannot be read, so it is never the same twice
+            return cls(leaf, [], object())
+        return cls(leaf, reader.held, hashlib.sha256(file.getbuffer()).digest())
+
+
+def _traced(function: Callable[..., Any], args: Any) -> Any:
+    opened = jax.tree.map(lambda leaf: leaf.value if isinstance(leaf, _Snapshot) else leaf, args)
+    return with_plain_types(function, *opened)
+
+
+@functools.cache
+def _jitted(quick: bool, tiny: bool) -> Callable[..., Any]:
+    options: Any = {"compiler_options": quick_options(tiny)} if quick else {}
+    return eqx.filter_jit(_traced, **options)
+
+
+def call(function: Callable[..., Any], *args: Any) -> Any:
+    """`eqx.filter_jit(function)(*args)`, which sees a change in any object among `args`."""
+    leaves, structure = jax.tree.flatten(args)
+    quick = is_untransformed() and platform_of(leaves) == "cpu"
+    tiny = quick and sum(leaf.size for leaf in leaves if eqx.is_array(leaf)) <= TINY
+    return _jitted(quick, tiny)(function, jax.tree.unflatten(structure, map(_Snapshot.of, leaves)))

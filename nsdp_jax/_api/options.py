@@ -1,0 +1,52 @@
+"""A solve's settings: their defaults, and the checks on them."""
+
+from typing import NamedTuple
+
+from .._methods.settings import AugmentedLagrangian, PenaltyMethod, Solver, TrustRegion
+from .._model.problem import Problem
+from .._model.variables import working_dtype
+
+_HISTORY_ROWS = 200
+_MAX_STEPS, _FIRST_ORDER_MAX_STEPS = 3_000, 50_000
+# The default tolerance, and the least that rounding lets a solve reach, by bytes in a float.
+_DEFAULT_TOL = {AugmentedLagrangian: {8: 1e-7, 4: 1e-4}, PenaltyMethod: {8: 5e-4, 4: 1e-2}}
+_LEAST_TOL = {8: 1e-14, 4: 1e-5}
+
+
+class Options(NamedTuple):
+    """Checked settings. A change in any of them compiles anew."""
+
+    solver: Solver
+    tol: float
+    history_rows: int
+    progress: bool
+
+
+def tolerance(solver: Solver) -> float:
+    width = working_dtype().itemsize
+    tol = _DEFAULT_TOL[type(solver)][width] if solver.tol is None else float(solver.tol)
+    if tol < (least := _LEAST_TOL[width]):
+        advice = ', or call `jax.config.update("jax_enable_x64", True)` first' if width == 4 else ""
+        raise ValueError(
+            f"{working_dtype()} cannot reach tol={tol:g}. Use {least:g} or more{advice}."
+        )
+    return tol
+
+
+def check_options(
+    problem: Problem, solver: Solver, max_steps: int | None, history: bool, progress: bool
+) -> tuple[Options, int]:
+    """The options, and the step limit apart, so that a new limit compiles nothing."""
+    if not isinstance(problem, Problem):
+        raise TypeError(
+            f"`problem` must be a `Problem`, not {type(problem).__name__}. For a ready-made "
+            "instance, write `solve(*instance)`."
+        )
+    if not isinstance(solver, Solver):
+        raise TypeError("`solver` must be `AugmentedLagrangian()` or `PenaltyMethod()`.")
+    if max_steps is None:
+        max_steps = _MAX_STEPS if isinstance(solver.inner, TrustRegion) else _FIRST_ORDER_MAX_STEPS
+    if int(max_steps) != max_steps or max_steps < 0:
+        raise ValueError(f"`max_steps` must be a whole number, at least 0, but is {max_steps}.")
+    rows = min(int(max_steps) + 1, _HISTORY_ROWS) if history else 0
+    return Options(solver, tolerance(solver), rows, bool(progress)), int(max_steps)

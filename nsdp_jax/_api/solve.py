@@ -1,0 +1,70 @@
+"""The entry point for one problem."""
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from .._methods.settings import AugmentedLagrangian, Solver
+from .._model.problem import Problem
+from .._model.results import NAMES, RESULTS, message_of
+from .call import call, prepare_args
+from .display import constraint_rows
+from .options import check_options
+from .run import prepare_start, run
+from .solution import Solution, SolveError
+
+
+def raise_on_failure(solution: Solution) -> Solution:
+    """Raise now if the result is known, and when the compiled program runs if it is not."""
+    (code,), advice = jax.tree.leaves(solution.result), solution._resume.advice
+    if isinstance(code, jax.core.Tracer):
+        failed = ~solution.success & (solution.result != RESULTS.acceptable)
+        messages = [message_of(getattr(RESULTS, name)) for name in NAMES]
+        messages += [f"{advice} {message}".strip() for message in messages]
+        index = code + len(NAMES) * ~solution._resume.feasible
+        return eqx.branched_error_if(solution, failed, index, messages)
+    # NumPy compiles nothing, but cannot see a batch that other processes share.
+    codes = np.asarray(code) if code.is_fully_addressable else code
+    for name in (name for name in NAMES if name not in ("successful", "acceptable")):
+        member = getattr(RESULTS, name)
+        if (codes == jax.tree.leaves(member)[0]).any():
+            message = message_of(member) if codes.ndim else _explained(solution)
+            raise SolveError(f"{message} Pass `throw=False` to get the solution anyway.", solution)
+    return solution
+
+
+def _explained(solution: Solution) -> str:
+    violated = [name for name, state in constraint_rows(solution) if state.startswith("violated")]
+    return solution.message + (f" Violated: {', '.join(violated)}." if violated else "")
+
+
+def solve(
+    problem: Problem,
+    x0: PyTree,
+    args: PyTree = None,
+    *,
+    solver: Solver = AugmentedLagrangian(),  # noqa: B008 (solvers are immutable)
+    max_steps: int | None = None,
+    throw: bool = True,
+    history: bool = False,
+    progress: bool = False,
+) -> Solution:
+    """Find a local minimum of `problem`, checked to second order.
+
+    `x0` is any pytree of arrays or numbers, feasible or not, or an earlier `Solution` for a warm
+    start. `args` is passed to the problem's functions; new arrays of the same shapes compile
+    nothing. `max_steps` bounds the inner steps of the whole solve: 3,000 by default, or 50,000
+    with an optax optimiser. With `throw`, any result but `successful` or `acceptable` raises.
+
+    The solve works under `jit` and `vmap`. Its `x`, `objective` and `multipliers` have
+    derivatives with respect to `args` and closed-over values.
+
+    ```python
+    problem = nsdp.Problem(lambda x, a: x, psd=lambda x, a: jnp.array([[x, a], [a, x]]))
+    slope = jax.grad(lambda a: nsdp.solve(problem, 0.0, a).x)(2.0)  # 1
+    ```
+    """
+    options, limit = check_options(problem, solver, max_steps, history, progress)
+    solution = call(run, problem, prepare_start(x0), prepare_args(args), options, np.asarray(limit))
+    return raise_on_failure(solution) if throw else solution

@@ -1,0 +1,1 @@
+"""Derivatives of a solution with respect to its data, from the optimality conditions."""

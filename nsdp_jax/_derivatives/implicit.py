@@ -1,0 +1,105 @@
+"""Derivatives of a solution with respect to the data, by the implicit function theorem."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._methods.driver import Outcome
+from .._model.cones import Cones
+from .._model.kkt import KktSystem, Pair
+from .._model.optimality import active_set
+from .._model.program import Program
+from .._model.results import CODE
+from .._model.scaling import Scales, measure
+from .._numerics.arrays import numerics, ravel, total
+from . import projection
+
+
+def _poison(tangent: Array, shape: tuple[int, ...], healthy: Array) -> Array:
+    """0 if healthy, else NaN. In reverse, a cotangent of exactly 0 still gives 0.
+
+    That is what lets `jnp.where(sol.success, ...)` drop a failed solve. No linear function
+    does this, so it is posed as a linear solve, whose two directions can be given apart.
+    """
+    if 0 in shape:
+        return jnp.zeros(shape, tangent.dtype)
+    return lax.custom_linear_solve(
+        lambda v: v,
+        jnp.broadcast_to(tangent, shape),
+        solve=lambda _, v: jnp.where(healthy, jnp.zeros_like(v), jnp.nan),
+        transpose_solve=lambda _, v: jnp.where(healthy | (v == 0), jnp.zeros_like(v), jnp.nan),
+    )
+
+
+@jax.custom_jvp
+def _one(x: Array) -> Array:
+    """1, with a NaN derivative: a factor for what depends on x in a way not followed here."""
+    return jnp.where(x[0] > 0, 1, 1).astype(x.dtype)
+
+
+@_one.defjvp
+def _one_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return _one(*primals), _poison(jnp.sum(tangents[0]), (), jnp.array(False))
+
+
+def _solution_change(program: Program, outcome: Outcome, changes: Pair, dense: bool) -> Pair:
+    """The change in x and the multipliers, for given changes in grad L and in the constraints.
+
+    The solve is iterative, so it is posed as a linear solve, which JAX need not look into. With
+    the multipliers negated, the map is its own transpose.
+    """
+    x, multipliers = outcome.best.x, outcome.best.multipliers
+    negated = lambda pair: (pair[0], jax.tree.map(jnp.negative, pair[1]))
+    flat, unravel = ravel(changes)
+
+    def general(vector: Array) -> Pair:
+        # No test is at stake here, so sizes have no cap, and follow the data into any units.
+        scales: Scales = measure(program, x, outcome.units.natural, outcome.units.faint)[0]
+        active = active_set(program.constraints(x), multipliers, scales, 0.0)
+        return KktSystem(program, x, multipliers, scales, active, dense).tangent(*unravel(vector))
+
+    def solve(_: object, vector: Array) -> Array:
+        if outcome.projected is None:
+            return ravel(negated(general(vector)))[0]
+        found, valid = projection.tangent(outcome.projected, *unravel(vector))
+        # Under `vmap` both branches run, and the general one is quick only for a zero.
+        rest = jnp.where(valid, 0, vector)
+        return ravel(negated(lax.cond(valid, lambda: found, lambda: general(rest))))[0]
+
+    return negated(unravel(lax.custom_linear_solve(lambda v: v, flat, solve, symmetric=True)))
+
+
+@eqx.filter_custom_jvp
+def attach(program: Program, outcome: Outcome, *, dense: bool) -> tuple[Array, Cones, Array]:
+    """The x, multipliers and objective of a frozen solve, with derivatives to `program`'s data."""
+    return outcome.best.x, outcome.best.multipliers, outcome.best.objective
+
+
+@attach.def_jvp
+def _attach_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...], *, dense: bool) -> Any:
+    program, outcome = primals
+    out = x, multipliers, objective = attach(*primals, dense=dense)
+    success = outcome.result == CODE["successful"]
+    settled = success | (outcome.result == CODE["acceptable"])
+
+    def change_in(function: Any, like: Any, valid: Array) -> Any:
+        # Gating the input keeps the NaNs of a failed solve out of data shared across a batch.
+        d_program = jax.tree.map(lambda t: jnp.where(valid, t, 0), tangents[0])
+        found = eqx.filter_jvp(function, (program,), (d_program,))[1]
+        fill = lambda t, value: jnp.zeros_like(value) if t is None else t
+        return jax.tree.map(fill, found, like, is_leaf=lambda t: t is None)
+
+    def finish(tangent: Array, valid: Array) -> Array:
+        anything = total(jnp.real(t) for t in jax.tree.leaves(tangents[0])).astype(x.dtype)
+        return jnp.where(valid, tangent, 0) + _poison(anything, tangent.shape, valid)
+
+    with numerics():
+        d_objective = change_in(lambda p: p.lagrangian(x, multipliers), objective, settled)
+        conditions = lambda p: (p.gradient(x, multipliers), p.constraints(x))
+        changes = change_in(conditions, (x, multipliers), success)
+        changes = _solution_change(program.frozen(), outcome, changes, dense)
+        dx, d_multipliers = jax.tree.map(lambda t: finish(_one(x) * t, success), changes)
+        return out, (dx, d_multipliers, finish(d_objective, settled))

@@ -1,1 +1,0 @@
-"""Inner methods: ways to take one step on the merit function."""

@@ -1,0 +1,1 @@
+"""The loop, and the methods that run in it."""

@@ -1,0 +1,169 @@
+"""Choosing the methods for a flat problem, and running them."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._model.assessment import feasibility
+from .._model.curvature import dense_is_affordable
+from .._model.program import Program
+from .._model.results import CODE, RUNNING
+from .._model.scaling import Scales, Units, find_units, measure
+from .._numerics.arrays import all_finite, select, total
+from .._numerics.linalg import is_positive_definite
+from .._numerics.transforms import repeat, when
+from .history import Log
+from .inner.base import Inner
+from .inner.dense import Dense
+from .inner.first_order import FirstOrder
+from .inner.matrix_free import MatrixFree
+from .loop import Loop
+from .outer.barrier import Barrier
+from .outer.base import Outer, Warm
+from .outer.multipliers import Multipliers
+from .outer.penalty_method import Algorithm1
+from .projection import shortcut
+from .projection.geometry import Projected, may_be_projection
+from .settings import AugmentedLagrangian, PenaltyMethod, Solver, TrustRegion
+from .start import nudged
+from .stopping import Best
+from .warm_start import newton_steps
+
+
+class Outcome(NamedTuple):
+    best: Best
+    result: Array
+    log: Log
+    penalty: Array  # for `Warm`
+    units: Units
+    projected: Projected | None = None
+
+
+def uses_dense_steps(solver: Solver, program: Program) -> bool:
+    if not isinstance(solver.inner, TrustRegion):
+        return False
+    matrix_free = solver.inner.matrix_free
+    return dense_is_affordable(program) if matrix_free is None else not matrix_free
+
+
+def _methods(solver: Solver, program: Program, units: Units, tol: float) -> tuple[Inner, Outer]:
+    newton, dense = isinstance(solver.inner, TrustRegion), uses_dense_steps(solver, program)
+    # Iterative steps prefer the method of multipliers, but its iterates leave the cones. Newton's
+    # do so only where the problem provably has no pole or false minimum outside.
+    harmless = program.structure.quadratic_objective and program.affine_constraints
+    outer: Outer
+    if isinstance(solver, PenaltyMethod):
+        outer = Algorithm1(program, units, tol, solver)
+    elif not dense and (harmless or not newton) and not any(program.structure.interior):
+        outer = Multipliers(program, units)
+    else:
+        outer = Barrier(program, units, tol, newton, program.linear)
+    if not isinstance(solver.inner, TrustRegion):
+        return FirstOrder(solver.inner), outer
+    return Dense(program, isinstance(outer, Barrier)) if dense else MatrixFree(program), outer
+
+
+def _first_outcome(program: Program, x: Array, units: Units, tol: float, log: Log) -> Outcome:
+    """The start itself, as the point to beat."""
+    objective, values, zero = program.objective(x), program.constraints(x), jnp.zeros((), x.dtype)
+    size = units.objective
+    scales = Scales(units.typical, units.rows, size, jnp.zeros_like(x), size, size)
+    rows = jax.tree.map(lambda r: r * jnp.min(units.floor / units.typical).clip(max=1), units.rows)
+    violation = jnp.where(feasibility(values, rows, tol)[1], zero, jnp.inf)
+    best = Best(x, objective, program.zeros(), scales, violation, jnp.array(False))
+    usable = all_finite((x, objective, values))
+    return Outcome(best, jnp.where(usable, RUNNING, CODE["nonfinite"]), log, zero, units)
+
+
+def _inside(
+    fences: Program, x: Array, tol: float, max_steps: Array, log: Log
+) -> tuple[Array, Array, Log]:
+    """x, moved strictly inside the constraints if it is not; whether it is now; and the counts."""
+
+    def is_inside(x: Array) -> Array:
+        return total(~is_positive_definite(g) for g in fences.constraints(x).psd) == 0
+
+    def search(found: tuple[Array, Array]) -> tuple[Array, Array]:
+        units, dense = find_units(fences, x), dense_is_affordable(fences)
+        methods = (
+            Dense(fences, True) if dense else MatrixFree(fences),
+            Barrier(fences, units, tol, True, False),
+        )
+        first = _first_outcome(fences, x, units, tol, Log(log.counts, None, None))
+        loop = Loop(fences, *methods, units, tol, max_steps, first.best.objective, is_inside)
+        cold = Warm(fences.zeros(), first.penalty, False, False)
+        end = loop.run(x, cold, first.best, first.penalty + jnp.inf, first.log)
+        return end.problem.point.x, end.log.counts.at[0].set(0)
+
+    x, counts = when(~is_inside(x), search, (x, log.counts))
+    return x, is_inside(x), dataclasses.replace(log, counts=counts)
+
+
+def _continued(
+    program: Program, x: Array, warm: Warm, first: Outcome, tol: float, max_steps: Array
+) -> tuple[Array, Warm, Outcome]:
+    """A warm start, after Newton steps on the optimality conditions if they converge."""
+    scales, aim = measure(program, x, first.units.floor, first.units.faint)[0], tol**1.5
+    end = newton_steps(program, x, warm.multipliers, scales, aim, max_steps * warm.near)
+    exact = warm.near & (end.error <= aim)
+    x, multipliers = select(exact, (end.x, end.multipliers), (x, warm.multipliers))
+    first = first._replace(log=first.log.counted(inner=end.steps, eighs=2 * end.steps + 1))
+    return x, warm._replace(multipliers=multipliers, exact=exact), first
+
+
+def _iterated(loop: Loop, solver: Solver, x: Array, warm: Warm, first: Outcome) -> Outcome:
+    """A solve that stalls after it has seen a feasible point starts once more from there."""
+    program, ceiling = loop.program, first.best.ceiling
+    retry = Warm(program.zeros(), jnp.zeros_like(warm.penalty), True, False)
+
+    def unfinished(state: tuple[Outcome, Array]) -> Array:
+        outcome, attempts = state
+        lost = (outcome.result == CODE["stalled"]) & (outcome.best.violation == 0) & (attempts == 1)
+        return (outcome.result == RUNNING) | (lost & isinstance(solver, AugmentedLagrangian))
+
+    def attempt(state: tuple[Outcome, Array]) -> tuple[Outcome, Array]:
+        outcome, attempts = state
+        start, known = select(attempts > 0, (outcome.best.x, retry), (x, warm))
+        end = loop.run(start, known, outcome.best, ceiling, outcome.log)
+        found = Outcome(end.monitor.best, end.result, end.log, end.problem.weights.mu, loop.units)
+        return found, attempts + 1
+
+    return repeat(unfinished, attempt, (first, jnp.array(0)))[0]
+
+
+def tries_projection(solver: Solver, program: Program) -> bool:
+    """Whoever names an inner method gets that method."""
+    default = isinstance(solver, AugmentedLagrangian) and solver.inner == TrustRegion()
+    return default and may_be_projection(program)
+
+
+def minimise(
+    program: Program, x0: Array, solver: Solver, tol: float, max_steps: Array, warm: Warm, log: Log
+) -> Outcome:
+    inside, fenced = jnp.array(True), any(program.structure.interior)
+    if fenced:
+        x0, inside, log = _inside(program.fences(), x0, tol, max_steps, log)
+    x = nudged(program, x0)
+    units = find_units(program, x)
+    first = _first_outcome(program, x0, units, tol, log)
+    late = log.inner_steps >= max_steps
+    outside = jnp.where(late, CODE["max_steps_reached"], CODE["locally_infeasible"])
+    first = first._replace(result=jnp.where(inside, first.result, outside))
+    inner, outer = _methods(solver, program, units, tol)
+    loop, projected = Loop(program, inner, outer, units, tol, max_steps, first.best.objective), None
+
+    if tries_projection(solver, program):
+        usable = first.result == RUNNING
+        best, log, projected = shortcut.attempt(loop, first.best, warm.multipliers.eq, log, usable)
+        result = jnp.where(best.certified, CODE["successful"], first.result)
+        first = first._replace(best=best, log=log, result=result)
+    if warm.near is not False and inner.dense and isinstance(outer, Barrier) and not fenced:
+        carry_on = lambda state: _continued(program, *state, tol, max_steps - log.inner_steps)
+        x, warm, first = when(first.result == RUNNING, carry_on, (x, warm, first))
+    outcome = _iterated(loop, solver, x, warm, first)
+    best = outcome.best
+    outcome.log.show(jnp.array(True), last=True, objective=best.objective, violation=best.violation)
+    return outcome._replace(projected=projected)

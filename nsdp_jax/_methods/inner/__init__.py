@@ -1,0 +1,1 @@
+"""Inner methods: ways to find one step on the merit function."""

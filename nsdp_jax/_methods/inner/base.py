@@ -1,0 +1,42 @@
+"""What the loop asks of an inner method."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+from jax import Array
+
+from ..._model.cones import Cones
+from ..._model.newton import Model
+from ..._steps.base import Step
+
+
+class Request(NamedTuple):
+    radius: Array
+    sizes: Array  # of the variables
+    proximal: Array  # added to the Hessian's diagonal
+    check: Array  # whether to test that the Hessian is then positive definite
+    gain: Array  # and that a Newton step promises no more than this
+
+
+class Proposal(NamedTuple):
+    step: Step
+    second_order: Array  # the check was asked for, and passed
+    change: Cones | None = None  # in the constraints, rotated, if the model has dual estimates
+    correction: Cones | None = None  # the part of the multipliers' step that is of second order
+    bend: Callable[[Array], Array] | None = None  # a trial step -> one that follows the equations
+
+
+class Inner(Protocol):
+    @property
+    def dense(self) -> bool:
+        """Whether it factorises the Hessian, so that a second-order check costs only one step."""
+
+    @property
+    def second_order(self) -> bool:
+        """Whether it predicts its decrease and can check curvature."""
+
+    def init(self, x: Array) -> Any:
+        """What it carries from step to step."""
+
+    def propose(self, memory: Any, model: Model, request: Request) -> tuple[Proposal, Any]:
+        """A step no longer than the radius."""

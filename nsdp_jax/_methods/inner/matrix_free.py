@@ -1,0 +1,51 @@
+"""Steps from Hessian products alone."""
+
+from typing import ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..._model.curvature import preconditioner, response
+from ..._model.newton import Model
+from ..._model.program import Program
+from ..._numerics.arrays import eps
+from ..._steps.base import Step
+from ..._steps.matrix_free import search_for_curvature, steihaug
+from .base import Proposal, Request
+
+
+class MatrixFree(eqx.Module):
+    program: Program
+    dense: ClassVar[bool] = False
+    second_order: ClassVar[bool] = True
+
+    def init(self, x: Array) -> None:
+        return None
+
+    def propose(self, memory: None, model: Model, request: Request) -> tuple[Proposal, None]:
+        program, x, radius = self.program, model.point.x, request.radius
+        push, pull = program.linearise(x)
+        lagrangian, respond = program.hessian_product(x, model.multipliers), response(model.form)
+        # Radii are root mean squares, so that 1 lets every variable change by its size.
+        units, shift = request.sizes * x.size**0.5, model.stiffness + request.proximal
+        own = lambda h: lagrangian(h) + shift * h
+        whole = lambda h: own(h) + pull(respond(push(h)))
+        diagonal = preconditioner(own, pull, model.form, units)
+
+        def descend() -> tuple[Step, Array]:
+            wanted = ~(request.check & program.linear)
+            return steihaug(whole, model.gradient, diagonal, units, radius, wanted=wanted), ~wanted
+
+        def check() -> tuple[Step, Array]:
+            # The rest of the Hessian is PSD, so that of L may settle the question, and far sooner.
+            alone = preconditioner(own, pull, None, units)
+            found = search_for_curvature(own, model.gradient, alone, units, radius)
+            padded = lambda h: whole(h) + eps(x) ** 0.875 * diagonal * h
+            further = lambda: search_for_curvature(padded, model.gradient, diagonal, units, radius)
+            return lax.cond(found[1], lambda: found, further)
+
+        # A linear problem has no negative curvature to look for.
+        step, convex = descend() if program.linear else lax.cond(request.check, check, descend)
+        change = None if model.duals is None else model.form.rotate(push(step.direction))
+        return Proposal(step, jnp.asarray(convex), change), None

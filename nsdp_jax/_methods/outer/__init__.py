@@ -1,0 +1,1 @@
+"""Outer methods: when a subproblem has ended, and which one comes next."""

@@ -1,0 +1,207 @@
+"""The default method: the paper's penalty outside the cones, and a barrier inside them."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._model.assessment import Assessment
+from ..._model.kernels import RelaxedBarrier
+from ..._model.merit import Damping, Duals, Point, Weights, evaluate, implied_duals
+from ..._model.program import Program
+from ..._model.scaling import Units
+from ..._numerics.arrays import diagonal_matrix, eps, largest, matmul, outer, total
+from ..._numerics.linalg import eigh
+from ..._numerics.transforms import when
+from .base import SETTLED, Ending, Progress, Subproblem, Warm, first_ending, violation_limit
+
+# The barrier fades beyond this slack, and the damping sets in at this many typical sizes.
+_REACH, _DAMPING_RADIUS = 0.1, 20.0
+# mu starts at f's size, times this while a nonlinear matrix is outside its cone.
+_FEASIBILITY_FIRST = 1e4
+# A linear problem has no false minima, and its path is shortest from a start that dominates the
+# solution. So widths start this many times as large, lengths its square, and mu its fourth power.
+_DOMINANCE = 100.0
+# Near a solution, mu starts at this share of f's size.
+_WARM = 1e-3
+# mu falls by the first factor, which doubles after each quick subproblem up to the second.
+_REDUCTION, _MOST_REDUCTION = 5.0, 100.0
+# Any step ends a subproblem if it promises this share of the gap.
+_NEGLIGIBLE = 0.005
+# So do this many steps that together gain less than the gap.
+_WINDOW = 25
+# A matrix outside its cone is rescaled by at most this factor at a time, and this many times.
+_STRETCH, _MOST_STRETCHES = 10.0, 30
+
+
+class Memory(NamedTuple):
+    reduction: Array
+    eq_weight: Array  # against f's size
+    gain: Array  # in the present window
+    least_gain: Array  # that is worth another window
+    stretches: Array
+
+
+def _least(spectrum: Array) -> Array:
+    return jnp.min(spectrum, -1, keepdims=True)
+
+
+class Barrier(eqx.Module):
+    """A primal-dual path-following method, with an augmented Lagrangian for the equations.
+
+    A matrix that is strictly inside its cone stays there, unless the problem is `linear`.
+    """
+
+    program: Program
+    units: Units
+    tol: float
+    primal_dual: bool
+    linear: bool
+
+    @property
+    def _curved(self) -> tuple[np.ndarray, ...]:
+        return self.program.layout.by_matrix(self.program.structure.curved)
+
+    def start(self, x: Array, warm: Warm) -> Subproblem:
+        program, units, scale = self.program, self.units, _DOMINANCE if self.linear else 1.0
+        congruence = tuple(diagonal_matrix(r**-0.5) for r in units.rows.psd)
+        point = evaluate(program, congruence, None, x)
+        marked = program.layout.by_matrix(program.structure.interior)
+        relaxed = [
+            ~mark & ((_least(t) <= eps(x) ** 0.6) | self.linear)
+            for mark, t in zip(marked, point.spectra, strict=True)
+        ]
+        seeking = total(map(jnp.logical_and, self._curved, relaxed)) > 0
+        mu = units.objective / program.order**0.5 * jnp.where(seeking, _FEASIBILITY_FIRST, scale**4)
+        widths = [scale * jnp.maximum(-_least(t), 1) for t in point.spectra]
+        parts = zip(point.spectra, widths, relaxed, strict=True)
+        spectra = tuple(mu / jnp.maximum(jnp.abs(t), width * on) for t, width, on in parts)
+        cold = mu, widths, Duals(jnp.zeros_like(point.values.eq), spectra, point.vectors)
+        mu, widths, duals = when(warm.near, lambda _: self._resumed(point, warm), cold)
+
+        widths = list(map(jnp.multiply, widths, relaxed))
+        kernels = tuple(RelaxedBarrier(w, _REACH * scale**2 + 2 * w) for w in widths)
+        # The damping must outweigh the barrier's push, which is 1 for each eigenvalue.
+        sizes = _DAMPING_RADIUS * scale**2 * x.size**0.5 * units.typical
+        damping, zero = Damping(x, sizes, 2.0 * program.order), jnp.zeros_like(mu)
+        # Equations are all but hard. More weight would bury the curvature along them in rounding.
+        reduction = zero + jnp.where(warm.near, _MOST_REDUCTION, _REDUCTION)
+        memory = Memory(reduction, zero + eps(x) ** -0.4, zero, zero, jnp.array(0))
+        eq_weight = self._eq_weight(memory, mu, units.objective)
+        weights = Weights(mu, kernels, congruence, None, eq_weight, duals.y, damping)
+        limit = self._limit(weights, point)
+        return Subproblem(weights, point, duals if self.primal_dual else None, limit, memory)
+
+    def _resumed(self, point: Point, warm: Warm) -> tuple[Array, list[Array], Duals]:
+        """mu from the gap that the old multipliers leave, and widths at which they are matched."""
+        units, (y, stacks) = self.units, warm.multipliers
+        products = (jnp.sum(z * g, (-2, -1)) for z, g in zip(stacks, point.values.psd, strict=True))
+        gap = total(map(jnp.abs, [y * point.values.eq, *products]))
+        least = jnp.where(warm.exact, self.tol * jnp.minimum(units.objective, 1), units.objective)
+        mu = _WARM * least / self.program.order + gap
+        spectra, vectors = [], []
+        for z, rows, t in zip(stacks, units.rows.psd, point.spectra, strict=True):
+            values, basis = eigh(z * outer(rows**0.5))
+            spectra.append(jnp.maximum(values, mu / (jnp.max(jnp.abs(t), -1, keepdims=True) + 1)))
+            vectors.append(basis)
+        widths = [mu / jnp.maximum(z[:, -1:], units.objective) for z in spectra]
+        return mu, widths, Duals(y, tuple(spectra), tuple(vectors))
+
+    def _eq_weight(self, memory: Memory, mu: Array, size: Array) -> Array:
+        return memory.eq_weight * jnp.maximum(self.program.order * mu, size) / self.units.rows.eq**2
+
+    def _limit(self, weights: Weights, point: Point) -> Array:
+        least = largest((kernel.width for kernel in weights.kernels), 0.5)
+        return violation_limit(point, self.units.rows.eq, least)
+
+    def curvature_test(self, problem: Subproblem, gradient: Array) -> None:
+        return None
+
+    def observe(self, problem: Subproblem, progress: Progress) -> tuple[Subproblem, Array]:
+        weights, memory = problem.weights, problem.memory
+        gap, whole = self.program.order * weights.mu, progress.share == 1
+        enough = jnp.where(progress.at_edge | ~whole, _NEGLIGIBLE * gap, progress.gap)
+        solved = (progress.promise < enough) & (whole | ~progress.at_edge) & self.primal_dual
+        # The first steps of a subproblem only make up for the change in mu.
+        gain = jnp.where(progress.steps > 2, memory.gain + progress.decrease, 0)
+        window_over = progress.steps % _WINDOW == 0
+        ending = first_ending(
+            {
+                Ending.RUNAWAY: problem.point.violation(self.units.rows.eq) > problem.limit / 2,
+                Ending.STUCK: progress.stuck,
+                Ending.SOLVED: solved | progress.checked,
+                Ending.SLOW: window_over & (gain < jnp.maximum(gap, memory.least_gain)),
+            }
+        )
+        # While far more remains to be gained than the gap, steps crawl along the boundary.
+        blocked = (progress.promise > 2 * progress.gap) & (progress.share < 0.5)
+        weights = weights._replace(mu=weights.mu * jnp.where(blocked & ~progress.checked, 2, 1))
+        memory = memory._replace(gain=jnp.where(window_over, 0, gain))
+        return problem._replace(weights=weights, memory=memory), ending
+
+    def is_final(self, problem: Subproblem, found: Assessment) -> Array:
+        return self.program.order * problem.weights.mu <= 2 * found.sharp_gap
+
+    def update(
+        self, problem: Subproblem, progress: Progress, ending: Array, found: Assessment
+    ) -> tuple[Subproblem, Array]:
+        weights, point, memory = problem.weights, problem.point, problem.memory
+        gap, size = self.program.order * weights.mu, found.scales.objective
+        runaway = ending == Ending.RUNAWAY
+        outside = [c & (_least(t) <= 0) for c, t in zip(self._curved, point.spectra, strict=True)]
+        seeking = (
+            (total(outside) > 0) & (memory.stretches < _MOST_STRETCHES) & (gap > size) & ~runaway
+        )
+        # Of the gap's two parts, the greater is attacked: the barrier's, or the violation's.
+        tightening = ~seeking & (runaway | (found.price > jnp.maximum(gap, found.sharp_gap / 2)))
+
+        quick = (progress.steps <= 2) & ~progress.at_edge
+        reduction = jnp.where(quick, jnp.minimum(2 * memory.reduction, _MOST_REDUCTION), _REDUCTION)
+        fall = jnp.clip(_REDUCTION * gap / found.sharp_gap, _REDUCTION, reduction)
+        fall = jnp.where(seeking | tightening, 1, fall)
+        narrowing = jnp.where(tightening, 2, fall)
+        kernels = tuple(
+            kernel._replace(width=kernel.width / narrowing * ((_least(t) <= 0) | self.linear))
+            for kernel, t in zip(weights.kernels, point.spectra, strict=True)
+        )
+        stiffer = jnp.minimum(jnp.where(tightening, _REDUCTION, 1) * memory.eq_weight, 1 / eps(gap))
+        least_gain = SETTLED / 4 * found.scales.gap
+        memory = Memory(reduction, stiffer, 0 * gap, least_gain, memory.stretches + seeking)
+        weights = weights._replace(
+            mu=weights.mu / fall,
+            kernels=kernels,
+            eq_weight=self._eq_weight(memory, weights.mu / fall, size),
+            eq_shift=jnp.where(runaway, weights.eq_shift, found.multipliers.eq),
+        )
+        problem = problem._replace(weights=weights, memory=memory)
+        if any(curved.any() for curved in self._curved):
+            problem = when(seeking, lambda problem: _stretched(problem, outside), problem)
+        limit = jnp.where(runaway, problem.limit, self._limit(problem.weights, problem.point))
+        return problem._replace(limit=limit), gap < self.tol**2 * found.scales.gap
+
+    def report(self, problem: Subproblem, stationarity: Array) -> tuple[Array, Array]:
+        return stationarity, 1 / problem.weights.mu
+
+
+def _stretched(problem: Subproblem, outside: list[Array]) -> Subproblem:
+    """Judge each eigenvalue of these matrices against its own size, by putting it 4 widths from 0.
+
+    In a fixed scale the cheapest way to shrink a violation is to shrink the whole matrix, as when a
+    Lyapunov matrix collapses to zero.
+    """
+    weights, point = problem.weights, problem.point
+    stretches = [
+        jnp.where(out, jnp.clip(4 * kernel.width / jnp.abs(t), 1 / _STRETCH, _STRETCH), 1)
+        for out, kernel, t in zip(outside, weights.kernels, point.spectra, strict=True)
+    ]
+    parts = zip(weights.congruence, point.vectors, stretches, strict=True)
+    congruence = tuple(matmul(t, p) * s[:, None] ** 0.5 for t, p, s in parts)
+    weights = weights._replace(congruence=congruence)
+    point = point._replace(
+        spectra=tuple(map(jnp.multiply, point.spectra, stretches)),
+        vectors=tuple(diagonal_matrix(jnp.ones_like(s)) for s in stretches),
+    )
+    duals = problem.duals and implied_duals(weights, point)._replace(y=problem.duals.y)
+    return problem._replace(weights=weights, point=point, duals=duals)

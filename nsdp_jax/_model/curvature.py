@@ -1,0 +1,151 @@
+"""Quadratic forms in the constraints' derivative, dense and matrix-free.
+
+The merit's Hessian, the sigma-term and the trust region's metric are all of the form
+<a, dg^2> + sum(C o (U' dG V)^2), for weights C in a pair of bases U and V.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._numerics.arrays import eps, matmul, tiny
+from .._numerics.probes import generic
+from .cones import Cones, Stacks
+from .program import Program
+from .scaling import column_norms
+
+# Below this order, choosing a rank costs more than the full products do.
+LOW_RANK_ORDER = 48
+# Dense forms cope with any conditioning, so they are used until one costs about a third of a
+# second on a CPU. Nonlinear constraints lose more without them, and get ten times as much.
+_DENSE_FLOPS = 1e10
+# Several arrays the size of the Jacobian are alive at once; this keeps them under a gigabyte.
+_DENSE_ENTRIES = 2e7
+
+
+class Form(NamedTuple):
+    """The weights a and C, and the bases U and V."""
+
+    weights: Cones
+    left: Stacks
+    right: Stacks
+
+    def rotate(self, change: Cones) -> Cones:
+        """dg and U' dG V."""
+        parts = zip(self.left, change.psd, self.right, strict=True)
+        return Cones(change.eq, tuple(matmul(matmul(u.mT, d), v) for u, d, v in parts))
+
+    def restore(self, rotated: Cones) -> Cones:
+        """The adjoint of `rotate`, up to a skew part that the adjoint of a symmetric G ignores."""
+        parts = zip(self.left, rotated.psd, self.right, strict=True)
+        return Cones(rotated.eq, tuple(matmul(matmul(u, r), v.mT) for u, r, v in parts))
+
+
+def rotated_rows(jacobian: Cones, left: Stacks, right: Stacks) -> Cones:
+    """`Form.rotate` for each variable's derivative, as two large products for each stack."""
+
+    def rotate(u: Array, stack: Array, v: Array) -> Array:
+        if u.shape[-1] == 1:
+            return stack * (u * v)
+        times = lambda a, t: matmul(a.reshape(len(t), -1, t.shape[-1]), t).reshape(a.shape)
+        return times(times(stack.swapaxes(0, 1), u).mT, v).swapaxes(0, 1)
+
+    return Cones(jacobian.eq, tuple(map(rotate, left, jacobian.psd, right)))
+
+
+def row_products(first: Cones, second: Cones) -> Array:
+    """The inner product of each row of `first` with each of `second`."""
+    pairs = zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True)
+    flat = lambda a: a.reshape(len(a), math.prod(a.shape[1:]))
+    products = [flat(a) @ flat(b).T for a, b in pairs if a.size]
+    nothing = jnp.zeros((len(first.eq), len(second.eq)), first.eq.dtype)
+    return functools.reduce(jnp.add, products) if products else nothing
+
+
+def gram(rows: Cones, weights: Cones) -> Array:
+    """The n x n matrix of the quadratic form."""
+    return row_products(jax.tree.map(jnp.multiply, rows, weights), rows)
+
+
+def lagrangian_hessian(program: Program, x: Array, multipliers: Cones) -> Array:
+    if program.linear:
+        return jnp.zeros((x.size, x.size), x.dtype)
+    return jax.vmap(program.hessian_product(x, multipliers))(jnp.eye(x.size, dtype=x.dtype))
+
+
+def low_rank_response(basis: Array, weights: Array) -> Callable[[Array], Array]:
+    """dG -> U (C o U' dG U) U' up to a skew part, where C is 0 but in its first r rows and columns.
+
+    Those are the active eigenvalues', so the four products need only r columns of U on one side.
+    """
+    order = basis.shape[-1]
+
+    def with_rank(rank: int) -> Callable[[Array], Array]:
+        def respond(change: Array) -> Array:
+            active = basis[..., :rank]
+            folded = weights[:, :rank] * jnp.where(jnp.arange(order) < rank, 1, 2)
+            rotated = matmul(matmul(active.mT, change), basis)
+            return matmul(active, matmul(folded.astype(change.dtype) * rotated, basis.mT))
+
+        return respond
+
+    if order < LOW_RANK_ORDER:
+        return with_rank(order)
+    # Shapes are static, so the rank is rounded up to one of a few.
+    ranks = [order // 4**2, order // 4, order // 2, order]
+    in_use = jnp.any(jnp.diagonal(weights, axis1=-2, axis2=-1) != 0, axis=0)
+    needed = jnp.max(jnp.where(in_use, 1 + jnp.arange(order), 0))
+    branch = jnp.sum(needed > jnp.array(ranks))
+    return lambda change: lax.switch(branch, [with_rank(rank) for rank in ranks], change)
+
+
+def response(form: Form) -> Callable[[Cones], Cones]:
+    """dc -> the form's gradient in dc, up to a skew part."""
+    if form.left is not form.right:
+        return lambda dc: form.restore(jax.tree.map(jnp.multiply, form.weights, form.rotate(dc)))
+    matrices = list(map(low_rank_response, form.left, form.weights.psd))
+    return lambda dc: Cones(
+        form.weights.eq * dc.eq, tuple(m(d) for m, d in zip(matrices, dc.psd, strict=True))
+    )
+
+
+def estimate_diagonal(pull: Callable[[Cones], Array], form: Form) -> Array:
+    """About the diagonal of the quadratic form."""
+
+    def by_entry(u: Array, c: Array, v: Array) -> Array:
+        one_side = matmul(matmul(u * u, c), (v * v).mT)
+        return (one_side + one_side.mT) / (1 + jnp.eye(u.shape[-1], dtype=u.dtype))
+
+    entries = Cones(form.weights.eq, tuple(map(by_entry, form.left, form.weights.psd, form.right)))
+    return column_norms(pull, jax.tree.map(jnp.sqrt, entries)) ** 2
+
+
+def preconditioner(
+    hessian: Callable[[Array], Array],
+    pull: Callable[[Cones], Array],
+    form: Form | None,
+    units: Array,
+) -> Array:
+    """About the diagonal of `hessian` plus the quadratic form, kept away from zero."""
+    # One product shows a diagonal Hessian exactly; the geometric mean covers what cancels in others.
+    noise = generic(units.shape, units.dtype)
+    own = jnp.abs(hessian(noise * units) * units / noise)
+    scaled = own + jnp.exp(jnp.mean(jnp.log(own))) / 4
+    if form is not None:
+        scaled += estimate_diagonal(pull, form) * units**2
+    return (scaled + eps(units) ** 0.5 * jnp.mean(scaled) + tiny(units)) / units**2
+
+
+def dense_is_affordable(program: Program) -> bool:
+    """Whether n x n forms, and the Jacobian, are worth their time and memory."""
+    n, stacks = program.size, program.shapes.psd
+    entries = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(program.shapes))
+    rotations = sum(4 * math.prod(stack.shape) * stack.shape[-1] for stack in stacks)
+    flops = n * rotations + 2 * n * n * entries + n**3
+    budget = _DENSE_FLOPS * (1 if program.affine_constraints else 10)
+    return flops <= budget and n * max(n, entries) <= _DENSE_ENTRIES

@@ -1,0 +1,112 @@
+"""The paper's penalty function F, and the three earlier ones it is compared with."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import PyTree
+
+from .._numerics.arrays import largest, numerics, total
+from .._numerics.quartic import quartic
+from .cones import Cones, Layout, evaluate_constraints, evaluate_objective, match
+from .problem import Constraints, Problem
+from .variables import promote, unwrap
+
+
+def psd_penalty(G: ArrayLike) -> Array:
+    """tr([-G]_+^4) / 4, summed over leading axes: zero exactly when every matrix is PSD.
+
+    It has a continuous Hessian, also at repeated and zero eigenvalues. Only the symmetric (or
+    Hermitian) part of G counts.
+
+    ```python
+    assert nsdp.psd_penalty(jnp.diag(jnp.array([1.0, -2.0]))) == 4.0
+    ```
+    """
+    G = jnp.asarray(G)
+    if G.ndim < 2 or G.shape[-1] != G.shape[-2]:
+        raise ValueError(f"G must have shape (..., d, d), but has shape {G.shape}.")
+    with numerics():
+        return quartic(-(G if jnp.issubdtype(G.dtype, jnp.inexact) else promote(G)))
+
+
+def _excess(
+    problem: Problem, x: PyTree, args: PyTree, shifts: Constraints, tau: ArrayLike = 1.0
+) -> tuple[Array, Cones, list[int]]:
+    """f, the arrays v/tau - g and M/tau - G, and how often each stack repeats an eigenvalue."""
+    x = unwrap(x)
+    values = evaluate_constraints(problem, x, args)
+    shifts = Constraints(
+        match("M", shifts.psd, values.psd),
+        match("v", shifts.eq, values.eq),
+        match("w", shifts.ineq, values.ineq),
+    )
+    layout = Layout.of(values)
+    excess = layout.flatten(jax.tree.map(lambda shift, value: shift / tau - value, shifts, values))
+    repeats = [2 if is_complex else 1 for _, is_complex in layout.groups]
+    return evaluate_objective(problem, x, args), excess, repeats
+
+
+def _squared_distance(excess: Cones, repeats: list[int]) -> Array:
+    squares = (
+        jnp.maximum(jnp.linalg.eigvalsh(stack), 0) ** 2 / repeat
+        for stack, repeat in zip(excess.psd, repeats, strict=True)
+    )
+    return total([excess.eq**2, *squares])
+
+
+def penalty(
+    problem: Problem,
+    x: PyTree,
+    args: PyTree = None,
+    *,
+    v: PyTree = None,
+    M: PyTree = None,
+    w: PyTree = None,
+    rho: ArrayLike = 1.0,
+    sigma: ArrayLike = 1.0,
+    tau: ArrayLike = 1.0,
+) -> Array:
+    """F = rho f + (sigma tau / 2) |v/tau - g|^2 + (sigma tau / 4) tr([M/tau - G]_+^4).
+
+    The shifts `v`, `M` and `w` are shaped like `eq`, `psd` and `ineq`, and default to zero.
+    Each scalar inequality counts as a 1 x 1 matrix. `rho = 0` measures infeasibility alone.
+    """
+    with numerics():
+        f, excess, repeats = _excess(problem, x, args, Constraints(M, v, w), tau)
+        quartics = (quartic(s) / repeat for s, repeat in zip(excess.psd, repeats, strict=True))
+        return rho * f + total([excess.eq**2 / 2, *quartics]) * sigma * tau
+
+
+def exact_penalty(
+    problem: Problem, x: PyTree, args: PyTree = None, *, sigma: ArrayLike = 1.0
+) -> Array:
+    """The paper's P1 = f + sigma |g| + sigma [lambda_max(-G)]_+, which has kinks."""
+    with numerics():
+        f, excess, _ = _excess(problem, x, args, Constraints())
+        squared = jnp.sum(excess.eq**2)
+        # The square root has no derivative at 0; this picks the subgradient 0.
+        length = jnp.where(squared == 0, 0, jnp.sqrt(jnp.where(squared == 0, 1, squared)))
+        return f + (length + largest(jnp.linalg.eigvalsh(s) for s in excess.psd)) * sigma
+
+
+def quadratic_penalty(
+    problem: Problem,
+    x: PyTree,
+    args: PyTree = None,
+    *,
+    v: PyTree = None,
+    M: PyTree = None,
+    w: PyTree = None,
+    tau: ArrayLike = 1.0,
+) -> Array:
+    """The paper's P2 = f + (tau / 2) (|v/tau - g|^2 + |[M/tau - G]_+|^2). Its Hessian jumps."""
+    with numerics():
+        f, excess, repeats = _excess(problem, x, args, Constraints(M, v, w), tau)
+        return f + _squared_distance(excess, repeats) * tau / 2
+
+
+def infeasibility(problem: Problem, x: PyTree, args: PyTree = None) -> Array:
+    """The paper's P3 = (|g|^2 + |[-G]_+|^2) / 2. Its Hessian jumps."""
+    with numerics():
+        return _squared_distance(*_excess(problem, x, args, Constraints())[1:]) / 2

@@ -1,0 +1,65 @@
+"""How a solve can end."""
+
+import equinox as eqx
+
+_SMOOTHNESS = (
+    "Every function must be smooth (twice differentiable): `abs`, `max`, `min` and norms have "
+    "kinks, so state them with an extra variable and inequalities."
+)
+
+
+class RESULTS(eqx.Enumeration):
+    """Compare with `sol.result == RESULTS.stalled`; read a message with `RESULTS[sol.result]`."""
+
+    successful = "The point meets the optimality conditions to the tolerance."
+    max_steps_reached = (
+        "The step limit was reached (max_steps_reached). Raise `max_steps`, loosen `tol`, or "
+        "pass the solution back to `solve` as the start. " + _SMOOTHNESS
+    )
+    stalled = (
+        "Progress stopped short of the tolerance (stalled). The best point seen is returned: check "
+        "its residuals. Try bounding the variables, loosening `tol`, or another start. "
+        + _SMOOTHNESS
+    )
+    locally_infeasible = (
+        "No feasible point was found: the violation is at a local minimum, or falls only as a "
+        "variable goes to infinity (locally_infeasible). Convex constraints are then almost surely "
+        "infeasible. For others, try another start, or `multistart`."
+    )
+    unbounded = (
+        "The objective falls without limit, and no constraint stops it (unbounded). Check its "
+        "sign, and look for a missing constraint or bound."
+    )
+    nonfinite = (
+        "A function or derivative is NaN or infinite where the solver cannot step back "
+        "(nonfinite). Check `x0` and `args` for NaN and infinity, and start where the functions "
+        "are smooth (twice differentiable). For functions of eigenvalues, use `nsdp_jax.spectral`."
+    )
+    not_symmetric = (
+        "A matrix that `psd` returned is not symmetric, or not Hermitian (not_symmetric). Look "
+        "for a missing transpose, and wrap matrix variables in `Symmetric`."
+    )
+    acceptable = (
+        "The point is feasible and the objective has settled, but the full tests do not hold "
+        "(acceptable). Typically the infimum is only approached, as a variable grows without "
+        "limit; bounding the variables then gives a minimum. " + _SMOOTHNESS
+    )
+
+
+NAMES = (
+    "successful",
+    "max_steps_reached",
+    "stalled",
+    "locally_infeasible",
+    "unbounded",
+    "nonfinite",
+    "not_symmetric",
+    "acceptable",
+)
+# Inside the loop a result is its index here.
+CODE = {name: code for code, name in enumerate(NAMES)}
+RUNNING = -1
+
+
+def message_of(result: RESULTS) -> str:
+    return RESULTS[result]  # type: ignore[misc]

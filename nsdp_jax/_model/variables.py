@@ -1,0 +1,154 @@
+"""Packing a pytree of variables into one real vector, with the same Euclidean norm."""
+
+import dataclasses
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import PyTree
+
+from .._numerics.arrays import hermitian_part, piece
+from .problem import Symmetric
+
+
+def working_dtype() -> np.dtype:
+    """float64 if JAX has it switched on, else float32."""
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def promote(value: Any) -> Array:
+    """An array of the working precision, complex only if `value` is."""
+    if isinstance(value, jax.Array) and value.dtype == working_dtype() and not value.weak_type:
+        return value
+    dtype = np.complex128 if jnp.iscomplexobj(value) else np.float64
+    return jnp.asarray(value, dtype=jax.dtypes.canonicalize_dtype(dtype))
+
+
+def is_symmetric(leaf: Any) -> bool:
+    return isinstance(leaf, Symmetric)
+
+
+def is_number(leaf: Any) -> bool:
+    """Whether a leaf is a variable. Booleans, keys and other objects are carried unchanged."""
+    if eqx.is_array(leaf):
+        return bool(jnp.issubdtype(leaf.dtype, jnp.number))
+    return isinstance(leaf, int | float | complex) and not isinstance(leaf, bool)
+
+
+def as_arrays(x: PyTree) -> PyTree:
+    """`x` with every number, and every `Symmetric` value, as an array of working precision."""
+
+    def convert(path: Any, leaf: Any) -> Any:
+        if not is_symmetric(leaf):
+            return promote(leaf) if is_number(leaf) else leaf
+        value = promote(leaf.value if eqx.is_array(leaf.value) else jnp.asarray(leaf.value))
+        if value.ndim < 2 or value.shape[-1] != value.shape[-2]:
+            raise ValueError(
+                f"x0{jax.tree_util.keystr(path)} is Symmetric, so it needs shape (..., d, d), "
+                f"but has shape {value.shape}."
+            )
+        return Symmetric(value)
+
+    return jax.tree.map_with_path(convert, x, is_leaf=is_symmetric)
+
+
+def unwrap(x: PyTree) -> PyTree:
+    """`x` as the problem's functions see it."""
+    plain = lambda leaf: hermitian_part(leaf.value) if is_symmetric(leaf) else leaf
+    return jax.tree.map(plain, as_arrays(x), is_leaf=is_symmetric)
+
+
+def _triangle_weights(order: int, diagonal: float, below: float, dtype: Any) -> Array:
+    rows, columns = jnp.arange(order)[:, None], jnp.arange(order)
+    return jnp.where(rows == columns, diagonal, jnp.where(rows > columns, below, 0)).astype(dtype)
+
+
+def _unpack_symmetric(packed: Array, order: int) -> Array:
+    # Laid after its own tail and reversed, the vector covers the lower triangle exactly once.
+    # Slices and reversals fuse, and transpose to the same; a gather transposes to a scatter.
+    square = jnp.concatenate([packed[..., order:], packed[..., ::-1]], axis=-1)
+    square = square.reshape(*packed.shape[:-1], order, order)
+    lower = square * _triangle_weights(order, 0.5, math.sqrt(0.5), packed.dtype)
+    return lower + lower.mT
+
+
+@dataclasses.dataclass(frozen=True)
+class _Leaf:
+    shape: tuple[int, ...]
+    complex: bool
+    symmetric: bool
+
+    @property
+    def size(self) -> int:
+        entries = math.prod(self.shape)
+        if self.symmetric and not self.complex:
+            return math.prod(self.shape[:-1]) * (self.shape[-1] + 1) // 2
+        return 2 * entries if self.complex and not self.symmetric else entries
+
+    def unpack(self, flat: Array) -> Array:
+        if self.symmetric and self.complex:
+            # One real matrix holds the symmetric real part and the skew imaginary part.
+            both = flat.reshape(self.shape)
+            return jax.lax.complex(both + both.mT, both - both.mT) / 2
+        if self.symmetric:
+            order = self.shape[-1]
+            packed = flat.reshape(*self.shape[:-2], order * (order + 1) // 2)
+            return _unpack_symmetric(packed, order)
+        if self.complex:
+            return jax.lax.complex(*flat.reshape(2, *self.shape))
+        return flat.reshape(self.shape)
+
+    def pack(self, value: Array) -> Array:
+        if self.symmetric and self.complex:
+            value = hermitian_part(value)
+            return (value.real + value.imag).ravel()
+        if self.symmetric:
+            # Unpacking is an isometry, so its transpose is its inverse.
+            flat = jax.ShapeDtypeStruct((self.size,), value.dtype)
+            return jax.linear_transpose(self.unpack, flat)(value)[0]
+        return (jnp.stack([value.real, value.imag]) if self.complex else value).ravel()
+
+
+@dataclasses.dataclass(frozen=True)
+class Variables:
+    """Where each leaf of the user's `x` lies in the flat vector. `None` marks a constant."""
+
+    leaves: tuple[_Leaf | None, ...]
+
+    @classmethod
+    def of(cls, x0: PyTree) -> "Variables":
+        def describe(leaf: Any) -> _Leaf | None:
+            value = leaf.value if is_symmetric(leaf) else leaf
+            if not is_number(value):
+                return None
+            return _Leaf(value.shape, jnp.iscomplexobj(value), is_symmetric(leaf))
+
+        leaves = jax.tree.leaves(as_arrays(x0), is_leaf=is_symmetric)
+        variables = cls(tuple(describe(leaf) for leaf in leaves))
+        if not any(leaf and leaf.size for leaf in variables.leaves):
+            raise ValueError("x0 holds no numbers, so there is nothing to optimise.")
+        return variables
+
+    def pack(self, x: PyTree) -> Array:
+        """The flat vector for an `x` that has no `Symmetric` wrappers."""
+        parts = []
+        for leaf, value in zip(self.leaves, jax.tree.leaves(x), strict=True):
+            if leaf is not None:
+                if jnp.shape(value) != leaf.shape:
+                    raise ValueError(f"Expected a leaf of shape {leaf.shape}: {jnp.shape(value)}.")
+                parts.append(leaf.pack(promote(value)))
+        return jnp.concatenate(parts)
+
+    def unpack(self, flat: Array, like: PyTree) -> PyTree:
+        """The inverse of `pack`, with the structure and the constants of `like`."""
+        values, structure = jax.tree.flatten(like)
+        start = 0
+        for index, leaf in enumerate(self.leaves):
+            if leaf is not None:
+                values[index] = leaf.unpack(piece(flat, start, leaf.size))
+                start += leaf.size
+        return jax.tree.unflatten(structure, values)

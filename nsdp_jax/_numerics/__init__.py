@@ -1,0 +1,1 @@
+"""Linear algebra and JAX helpers. Nothing here knows of problems."""

@@ -1,0 +1,58 @@
+"""Quicker compiler settings for a call on a CPU outside any JAX transformation.
+
+This is the only module that relies on more than JAX's stable interface. Whatever it does not
+recognise, it leaves to the compiler's defaults.
+"""
+
+import functools
+import os
+from typing import Any
+
+import jax
+import jax.extend
+
+# The older emitters compile in half the time, and these passes take longer than they save.
+_QUICK_OPTIONS = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_disable_hlo_passes": "reshape-mover,simplification_after_layout_assignment,"
+    "simplify-while-loops,while-loop-constant-sinking,while-loop-invariant-code-motion",
+}
+# With this few numbers, time goes on calling kernels, so they need not be optimised.
+TINY = 100
+_TINY_OPTIONS = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 2}
+
+
+def is_untransformed() -> bool:
+    """Whether no `jit`, `vmap` or `grad` is being traced. Only then may options be given."""
+    try:
+        with jax.core.eval_context():
+            top = jax.extend.core.get_opaque_trace_state()
+        return jax.extend.core.get_opaque_trace_state() == top
+    except (AttributeError, TypeError):
+        return False
+
+
+def platform_of(tree: Any) -> str:
+    """Where a computation on these arrays runs: where they were put, else the default device."""
+    for leaf in jax.tree.leaves(tree):
+        if isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer) and leaf.committed:
+            return next(iter(leaf.devices())).platform
+    device = jax.default_device.value or jax.devices()[0]
+    return device if isinstance(device, str) else device.platform
+
+
+def _is_known(name: str, value: Any) -> bool:
+    try:
+        with jax.default_device(jax.local_devices(backend="cpu")[0]):
+            jax.jit(lambda: None).lower().compile({name: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+@functools.cache
+def quick_options(tiny: bool) -> dict[str, Any]:
+    """The options that this XLA knows, less any that the user has set."""
+    options = _QUICK_OPTIONS | (_TINY_OPTIONS if tiny else {})
+    unset = {k: v for k, v in options.items() if k not in os.environ.get("XLA_FLAGS", "")}
+    return {name: value for name, value in unset.items() if _is_known(name, value)}

@@ -1,0 +1,85 @@
+"""LAPACK on stacks of matrices."""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .arrays import diagonal
+
+T = TypeVar("T")
+
+# jaxlib 0.10 hands a batched LAPACK call to its thread pool and blocks on the result, so two
+# such calls at once can deadlock. It stays on one thread below 200,000 flops, which a stack
+# whose (count * order**3) is under this limit does not reach.
+_SINGLE_THREAD_WORK = 8_000
+
+
+def _deadlock_free(routine: Callable[..., T]) -> Callable[..., T]:
+    """Make a LAPACK routine take stacks, and `vmap`, without using the CPU thread pool."""
+
+    def on_stacks(*stacks: Array) -> T:
+        count, order = stacks[0].shape[0], stacks[0].shape[-1]
+        chunk = max(1, _SINGLE_THREAD_WORK // order**3)
+        if count <= chunk:
+            return routine(*stacks)
+        size = chunk if chunk > 1 else None
+        in_chunks = lambda *stacks: lax.map(lambda one: routine(*one), stacks, batch_size=size)
+        return lax.platform_dependent(*stacks, cpu=in_chunks, default=routine)
+
+    @jax.custom_batching.custom_vmap
+    def call(*arrays: Array) -> T:
+        leading = arrays[0].shape[:-2]
+        if not leading:
+            return routine(*arrays)
+        out = on_stacks(*(a.reshape(math.prod(leading), *a.shape[-2:]) for a in arrays))
+        return jax.tree.map(lambda leaf: leaf.reshape(leading + leaf.shape[1:]), out)
+
+    @call.def_vmap
+    def _(size: int, batched: list[bool], *arrays: Array) -> tuple[T, Any]:
+        pairs = zip(arrays, batched, strict=True)
+        out = call(*(a if has_axis else lax.broadcast(a, (size,)) for a, has_axis in pairs))
+        return out, jax.tree.map(lambda _: True, out)
+
+    return jax.jit(call)
+
+
+@_deadlock_free
+def _eigh(a: Array) -> tuple[Array, Array]:
+    vectors, values = lax.linalg.eigh(a, symmetrize_input=True)
+    return values, vectors
+
+
+def eigh(a: Array) -> tuple[Array, Array]:
+    """Ascending eigenvalues and eigenvectors of the Hermitian part of each matrix."""
+    if a.shape[-1] <= 1:
+        return jnp.real(diagonal(a)), jnp.ones_like(a)
+    return _eigh(a)
+
+
+@_deadlock_free
+def cholesky(a: Array) -> Array:
+    """The lower factor, or NaN."""
+    return lax.linalg.cholesky(a, symmetrize_input=False)
+
+
+def is_positive_definite(a: Array) -> Array:
+    """A boolean for each matrix, at the cost of a Cholesky factorisation."""
+    factor = a if a.shape[-1] == 1 else cholesky(a)
+    return jnp.all(diagonal(factor) > 0, axis=-1)
+
+
+@_deadlock_free
+def cholesky_solve(factor: Array, right: Array) -> Array:
+    """(L L')^-1 B."""
+    half = lax.linalg.triangular_solve(factor, right, left_side=True, lower=True)
+    return lax.linalg.triangular_solve(factor, half, left_side=True, lower=True, transpose_a=True)
+
+
+@_deadlock_free
+def orthonormalise(a: Array) -> Array:
+    """Orthonormal columns, of which the first k span what the first k of A do, for every k."""
+    return lax.linalg.qr(a, full_matrices=False)[0]

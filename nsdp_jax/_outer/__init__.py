@@ -1,1 +1,0 @@
-"""Outer methods: when to change the merit function's weights, and when to stop."""

@@ -1,0 +1,1 @@
+"""Trust-region steps from a quadratic model. Nothing here knows of cones."""

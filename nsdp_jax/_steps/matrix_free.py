@@ -1,0 +1,57 @@
+"""The trust-region subproblem, and a test of curvature, from Hessian products alone."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._numerics.arrays import eps, norm, select, tiny
+from .._numerics.krylov import Operator, conjugate_gradients
+from .._numerics.probes import generic
+from .base import Step
+
+# The share of the gradient that a step may leave. Looser steps cost more eigendecompositions.
+_FORCING = 0.01
+# Past this many products, a new model does more good than another product.
+_PRODUCT_LIMIT = 400
+# In exact arithmetic n products would end the test of curvature. Rounding gets this many times n.
+_TEST_LIMIT = 20
+
+
+def steihaug(
+    product: Operator,
+    gradient: Array,
+    diagonal: Array,
+    units: Array,
+    radius: Array,
+    *,
+    forcing: Array | float = _FORCING,
+    wanted: Array | bool = True,
+) -> Step:
+    """Truncated conjugate gradients within |d / units| <= radius, with a diagonal preconditioner."""
+    limit = jnp.where(wanted, _PRODUCT_LIMIT, 0)
+    end = conjugate_gradients(
+        product, gradient, diagonal, tolerance=forcing, limit=limit, units=units, radius=radius
+    )
+    slope = gradient @ end.step
+    curvature = end.residual @ end.step - slope
+    return Step(end.step, slope, curvature, norm(end.step / units), end.at_edge, end.products)
+
+
+def search_for_curvature(
+    product: Operator, gradient: Array, diagonal: Array, units: Array, radius: Array
+) -> tuple[Step, Array]:
+    """A step along negative curvature if one is met, else zero; and whether there is none.
+
+    Conjugate gradients cannot shrink the part of a residual that lies along negative curvature. A
+    generic one has about 1 / sqrt(n) there, so shrinking it far below that rules such curvature
+    out. Running out of products rules out nothing.
+    """
+    n, start = gradient.size, generic(gradient.shape, gradient.dtype) * jnp.sqrt(diagonal)
+    end = conjugate_gradients(
+        product, start, diagonal, tolerance=eps(start) ** 0.25 / n**0.5, limit=_TEST_LIMIT * n
+    )
+    factor = radius / (norm(end.direction / units) + tiny(start))
+    factor *= jnp.where(gradient @ end.direction > 0, -1, 1)
+    d = factor * end.direction
+    escape = d, gradient @ d, factor**2 * end.curvature, radius
+    found = select(end.at_edge, escape, tuple(map(jnp.zeros_like, escape)))
+    return Step(*found, end.at_edge, end.products), end.converged

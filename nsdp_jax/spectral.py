@@ -1,0 +1,171 @@
+"""Functions of symmetric or Hermitian matrices, and of stacks of them.
+
+JAX's rule for `eigh` divides by the gaps between eigenvalues, so a function built on it has NaN or
+noisy derivatives where they meet. These have right first and second derivatives there, in either
+mode. Only the Hermitian part of an argument counts. Outside its domain each is NaN or infinite.
+
+```python
+from nsdp_jax import spectral
+
+bend = jax.hessian(lambda t: spectral.entropy(jnp.diag(jnp.array([t, 1 - t]))))(0.5)  # -4
+```
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from ._numerics.arrays import (
+    diagonal,
+    eps,
+    from_basis,
+    from_spectrum,
+    hermitian_part,
+    into_basis,
+    numerics,
+)
+from ._numerics.differences import (
+    Scalar,
+    derivative,
+    elementwise,
+    first_differences,
+    second_differences,
+)
+from ._numerics.quartic import frozen_eigh, last_derivative
+
+__all__ = ["apply", "entropy", "logdet", "logm", "relative_entropy", "sqrtm"]
+
+
+def _matrix(X: ArrayLike) -> Array:
+    X = jnp.asarray(X)
+    if X.ndim < 2 or X.shape[-1] != X.shape[-2]:
+        raise ValueError(f"Expected matrices of shape (..., d, d), but the shape is {X.shape}.")
+    return hermitian_part(X if jnp.issubdtype(X.dtype, jnp.inexact) else X.astype(float))
+
+
+def _rounded(values: Array) -> Array:
+    """With 0 for what is negative only by rounding, so that a singular PSD matrix stays one."""
+    noise = 2 * values.shape[-1] * eps(values) * jnp.max(jnp.abs(values), -1, keepdims=True)
+    return jnp.where((values < 0) & (values > -noise), 0, values)
+
+
+@jax.custom_jvp
+def _once_more(change: Array) -> Array:
+    """The identity, with only one derivative."""
+    return change
+
+
+_once_more.defjvp(lambda e, de: (e[0], last_derivative(e[0], jnp.ones((), e[0].dtype)) * de[0]))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _response(f: Any, twice: bool, change: Array, values: Array, data: Any) -> Array:
+    """f(D + E) - f(D) for a diagonal D, at E = 0.
+
+    Its expansion is f[i, j] E_ij + sum_k f[i, k, j] E_ik E_kj (Daleckii and Krein).
+    """
+    like = jax.eval_shape(lambda t, data: f(t, *data), values.ravel()[0], data)
+    return jnp.zeros(change.shape, jnp.result_type(change, like))
+
+
+@_response.defjvp
+def _response_jvp(f: Any, twice: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (change, values, data), (d_change, _, d_data) = primals, tangents
+    with numerics():
+        first = lambda data: first_differences(lambda t: f(t, *data), values)
+        weights, d_weights = jax.jvp(first, (data,), (d_data,))
+        tangent = (weights if twice else last_derivative(change, weights)) * d_change
+        if data:
+            tangent += d_weights * change
+        if twice:
+            second, e = second_differences(lambda t: f(t, *data), values), _once_more(change)
+            tangent += jnp.sum(second * e[..., None] * d_change[..., None, :, :], -2)
+            tangent += jnp.sum(second * d_change[..., None] * e[..., None, :, :], -2)
+        return _response(f, twice, *primals), tangent
+
+
+def _apply(f: Scalar, X: Array, values: Array, vectors: Array, twice: bool = True) -> Array:
+    change = into_basis(vectors, X - lax.stop_gradient(X))
+    closed, data = jax.closure_convert(lambda t: f(t), values.ravel()[0])
+    response = _response(closed, twice, change, values, data)
+    return from_spectrum(vectors, elementwise(f, values)) + from_basis(vectors, response)
+
+
+def apply(f: Scalar, X: ArrayLike) -> Array:
+    """f(X) = P diag(f(eigenvalues)) P*, for a scalar JAX function f.
+
+    f may close over values that are being differentiated. Second derivatives take d^3 numbers.
+    """
+    with numerics():
+        X = _matrix(X)
+        return _apply(f, X, *frozen_eigh(X))
+
+
+def logm(X: ArrayLike) -> Array:
+    """The logarithm of a positive definite matrix."""
+    return apply(jnp.log, X)
+
+
+def sqrtm(X: ArrayLike) -> Array:
+    """The PSD square root. Its derivatives need a positive definite matrix."""
+    with numerics():
+        values, vectors = frozen_eigh(X := _matrix(X))
+        return _apply(jnp.sqrt, X, _rounded(values), vectors)
+
+
+def logdet(X: ArrayLike) -> Array:
+    """log det X for a positive definite matrix. Unlike `slogdet`, it is NaN past the boundary."""
+    with numerics():
+        return 2 * jnp.sum(jnp.log(jnp.real(diagonal(jnp.linalg.cholesky(_matrix(X))))), -1)
+
+
+def _inner(X: Array, Y: Array) -> Array:
+    return jnp.sum(jnp.real(jnp.conj(X) * Y), (-2, -1))
+
+
+@jax.custom_jvp
+def _entropy(X: Array, values: Array, vectors: Array) -> Array:
+    return -jnp.sum(jax.scipy.special.xlogy(values, values), -1)
+
+
+@_entropy.defjvp
+def _entropy_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    with numerics():
+        slope = _apply(derivative(lambda t: -t * jnp.log(t)), *primals, twice=False)
+        return _entropy(*primals), _inner(slope, tangents[0])
+
+
+def entropy(X: ArrayLike) -> Array:
+    """Von Neumann's -tr(X log X), with 0 log 0 = 0."""
+    with numerics():
+        values, vectors = frozen_eigh(X := _matrix(X))
+        return _entropy(X, _rounded(values), vectors)
+
+
+@jax.custom_jvp
+def _cross_entropy(X: Array, Y: Array) -> Array:
+    """-tr(X log Y), to which a direction that both lack adds nothing."""
+    values, vectors = frozen_eigh(Y)
+    weights = jnp.real(diagonal(into_basis(vectors, X)))
+    # Flipping the sign lets `_rounded` clear rounding on the positive side too.
+    clean = lambda v: -_rounded(-_rounded(v))
+    absent = clean(weights) == 0
+    logs = jnp.log(jnp.where(clean(values) == 0, jnp.where(absent, 1, values.clip(0)), values))
+    return -jnp.sum(weights * logs, -1)
+
+
+@_cross_entropy.defjvp
+def _cross_entropy_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return _cross_entropy(*primals), jax.jvp(lambda X, Y: -_inner(X, logm(Y)), primals, tangents)[1]
+
+
+def relative_entropy(X: ArrayLike, Y: ArrayLike) -> Array:
+    """tr(X log X - X log Y). It is infinite if Y vanishes on a direction where X does not."""
+    with numerics():
+        X, Y = jnp.broadcast_arrays(_matrix(X), _matrix(Y))
+        common = jnp.result_type(X, Y)
+        return _cross_entropy(X.astype(common), Y.astype(common)) - entropy(X)
