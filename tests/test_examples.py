@@ -41,6 +41,8 @@ def test_docstrings():
     scope = {"jax": jax, "jnp": jnp, "nsdp": nsdp}
     for name in (
         "Problem",
+        "Interior",
+        "spectral",
         "psd_penalty",
         "check_optimality",
         "solve",
@@ -50,6 +52,7 @@ def test_docstrings():
         (block,) = python_blocks(getattr(nsdp, name).__doc__)
         exec(block, scope)
     assert scope["residuals"].stationarity < 1e-12
+    assert scope["inside"] == pytest.approx(1) and scope["bend"] == pytest.approx(-4)
     assert scope["slope"] == pytest.approx(1) and scope["sol"].x < -1
 
 
@@ -60,9 +63,10 @@ def test_links_and_the_reference_are_whole():
 
     reference = (ROOT / "docs" / "reference.md").read_text()
     assert all(
-        f"`{name}" in reference for name in [*nsdp.__all__, *problems.__all__, *plot.__all__]
+        f"`{name}" in reference
+        for name in [*nsdp.__all__, *problems.__all__, *plot.__all__, *nsdp.spectral.__all__]
     )
-    tests = "".join(path.read_text() for path in ROOT.glob("tests/*.py"))
+    tests = "".join(path.read_text() for path in ROOT.glob("tests/**/*.py"))
     cited = re.findall(r"`(test_\w+)`", (ROOT / "docs" / "mathematics.md").read_text())
     assert cited and all(f"def {name}(" in tests for name in cited)
 

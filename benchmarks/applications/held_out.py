@@ -67,26 +67,29 @@ def epidemic_threshold(seed: int) -> Case:
     return Case(SCALED_NORM, {"d": np.ones(n), "gain": 1.0}, M, judge, best, convex=True)
 
 
-BISECTION = nsdp.Problem(
-    lambda X, L: jnp.sum(L * X) / 4,
-    psd=lambda X, _: X,
-    eq=lambda X, _: (jnp.diag(X) - 1, jnp.sum(X)),
-)
+def _ranges(Z: Any, args: Any) -> tuple[Any, Any]:
+    links, squares = args
+    return Z[:2, :2] - np.eye(2), ((links @ Z) * links).sum(1) - squares
 
 
-def ring_bisection(seed: int) -> Case:
-    """The bisection bound of a circulant graph is n lambda_2 / 4. There is no interior."""
-    rng, n = np.random.default_rng(seed), 10
-    row = np.r_[0, rng.uniform(0.1, 1, 3), np.zeros(n - 4)]
-    weights = scipy.linalg.circulant(row) + scipy.linalg.circulant(row).T
-    L = np.diag(weights.sum(1)) - weights
+SENSORS = nsdp.Problem(lambda Z, _: -jnp.trace(Z), psd=lambda Z, _: Z, eq=_ranges)
 
-    def judge(X: np.ndarray) -> Verdict:
-        errors = np.abs(np.diag(X) - 1).max(), abs(X.sum()) / n
-        return np.sum(L * X) / 4, max(_negativity(X), *errors)
 
-    best = n * np.linalg.eigvalsh(L)[1] / 4
-    return Case(BISECTION, nsdp.Symmetric(np.eye(n)), L, judge, best, convex=True)
+def sensor_positions(seed: int) -> Case:
+    """Biswas and Ye's relaxation with exact ranges, which leave one point and so no interior."""
+    rng, n = np.random.default_rng(seed), 5
+    known = np.c_[np.eye(2), rng.uniform(-1, 1, (2, n))]
+    anchors = np.pad([[-2.0, -1], [2, -1], [0, 2]], ((0, 0), (0, n)))
+    nodes, links = [*anchors], []
+    for sensor in np.eye(n + 2)[2:]:
+        links += [sensor - node for node in nodes[-3:]]
+        nodes.append(sensor)
+    args = np.array(links), np.sum((np.array(links) @ known.T) ** 2, 1)
+
+    def judge(Z: np.ndarray) -> Verdict:
+        return -np.trace(Z), max(_negativity(Z), *(np.abs(e).max() for e in _ranges(Z, args)))
+
+    return Case(SENSORS, nsdp.Symmetric(np.eye(n + 2)), args, judge, -np.sum(known**2), convex=True)
 
 
 def _error_covariance(x: Any, args: Any) -> Array:
@@ -218,7 +221,7 @@ FAMILIES = {
     for family in (
         spectral_estimation,
         epidemic_threshold,
-        ring_bisection,
+        sensor_positions,
         kalman_gain,
         gaussian_transport,
         free_space,

@@ -170,10 +170,10 @@ class Loop(eqx.Module):
             state.monitor,
             found,
             tol=self.tol,
-            checked=progress.checked & (final | (not own_checks)),
+            checked=progress.checked,
             final=final,
             hurry=self._out_of_steps(state) | progress.stuck | (not self.inner.second_order),
-            eager=self.inner.dense,
+            eager=state.problem.duals is not None,
         )
         if own_checks:
             monitor = monitor._replace(phase=jnp.full_like(monitor.phase, Phase.PATH.value))

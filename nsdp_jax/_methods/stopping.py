@@ -81,11 +81,11 @@ def judge(
 ) -> tuple[Monitor, Array]:
     """Record the point, choose the next phase, and say whether the solve has succeeded.
 
-    `final` is `Outer.is_final`. With `hurry` there is no polishing. With `eager`, a point is
+    Until the subproblem is `final`, its own terms could hide negative curvature. With `hurry` there is no polishing. With `eager`, a point is
     certified before the polishing, which rounding may spoil.
     """
     attained = ~monitor.trend.growing
-    passes = passes_first_order(found, monitor.ceiling, tol) & attained
+    passes = passes_first_order(found, monitor.ceiling, tol) & attained & final
     best = monitor.best.improved(found, passes & checked)
     polished = monitor.polished + (passes | (monitor.polished > 0))
     content = hurry | (polished > _POLISH)

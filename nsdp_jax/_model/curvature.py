@@ -21,9 +21,9 @@ from .scaling import column_norms
 
 # Below this order, choosing a rank costs more than the full products do.
 LOW_RANK_ORDER = 48
-# Dense forms cope with any conditioning, so they are used until one costs about a third of a
-# second on a CPU. Nonlinear constraints lose more without them, and get ten times as much.
-_DENSE_FLOPS = 1e10
+# Dense forms cope with any conditioning, so they are used until one costs about a tenth of a
+# second on a CPU. Nonlinear constraints lose more without them, and get twenty times as much.
+_DENSE_FLOPS = 5e9
 # Several arrays the size of the Jacobian are alive at once; this keeps them under a gigabyte.
 _DENSE_ENTRIES = 2e7
 
@@ -147,5 +147,5 @@ def dense_is_affordable(program: Program) -> bool:
     entries = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(program.shapes))
     rotations = sum(4 * math.prod(stack.shape) * stack.shape[-1] for stack in stacks)
     flops = n * rotations + 2 * n * n * entries + n**3
-    budget = _DENSE_FLOPS * (1 if program.affine_constraints else 10)
+    budget = _DENSE_FLOPS * (1 if program.affine_constraints else 20)
     return flops <= budget and n * max(n, entries) <= _DENSE_ENTRIES

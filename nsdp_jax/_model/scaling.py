@@ -132,8 +132,10 @@ def find_units(program: Program, x: Array, x_is_typical: bool = True) -> Units:
         return lax.fori_loop(0, _SWEEPS, sweep, guess)
 
     # An entry that is mere rounding beside the others says no more about its size than 0 does.
-    top = jnp.max(jnp.abs(x))
-    guess = jnp.where((jnp.abs(x) > eps(x) ** 0.5 * top) & x_is_typical, jnp.abs(x), 1)
+    # It gets the others' geometric mean.
+    telling = (jnp.abs(x) > eps(x) ** 0.5 * jnp.max(jnp.abs(x))) & x_is_typical
+    logs = jnp.log(jnp.where(telling, jnp.abs(x), 1))
+    guess = jnp.where(telling, jnp.abs(x), jnp.exp(logs.sum() / jnp.maximum(telling.sum(), 1)))
     length = _objective_length(program, x, guess)
     # The second equilibration is about the origin, so that a distant start cannot loosen the floor.
     both = jax.tree.map(lambda v, c: jnp.stack([v, _intercept(v, c)]), values, push(x))

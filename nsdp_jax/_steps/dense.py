@@ -84,7 +84,8 @@ def more_sorensen(
         extra = room / (along + jnp.where(along < 0, -1, 1) * jnp.sqrt(along**2 + room))
         gain = shift * radius**2 - gradient @ newton
         hard = short & concave & (extra**2 * rayleigh <= 2 * _ACCURACY * gain)
-        interior = short & ~concave & ((shift <= negligible) | (search.low >= 0))
+        pinned = search.low > (1 - _ACCURACY**2) * shift
+        interior = short & ~concave & ((shift <= negligible) | (search.low == 0) | pinned)
         interior &= shift * length**2 <= _ACCURACY * -gradient @ newton
 
         # Newton's method on the secular equation, kept within the bracket.

@@ -9,7 +9,7 @@ from .._numerics.probes import generic
 from .base import Step
 
 # The share of the gradient that a step may leave. Looser steps cost more eigendecompositions.
-_FORCING = 0.01
+FORCING = 0.01
 # Past this many products, a new model does more good than another product.
 _PRODUCT_LIMIT = 400
 # In exact arithmetic n products would end the test of curvature. Rounding gets this many times n.
@@ -23,7 +23,7 @@ def steihaug(
     units: Array,
     radius: Array,
     *,
-    forcing: Array | float = _FORCING,
+    forcing: Array | float = FORCING,
     wanted: Array | bool = True,
 ) -> Step:
     """Truncated conjugate gradients within |d / units| <= radius, with a diagonal preconditioner."""

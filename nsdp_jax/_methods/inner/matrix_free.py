@@ -1,6 +1,6 @@
 """Steps from Hessian products alone."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from ..._model.newton import Model
 from ..._model.program import Program
 from ..._numerics.arrays import eps
 from ..._steps.base import Step
-from ..._steps.matrix_free import search_for_curvature, steihaug
+from ..._steps.matrix_free import FORCING, search_for_curvature, steihaug
 from .base import Proposal, Request
 
 
@@ -35,7 +35,10 @@ class MatrixFree(eqx.Module):
 
         def descend() -> tuple[Step, Array]:
             wanted = ~(request.check & program.linear)
-            return steihaug(whole, model.gradient, diagonal, units, radius, wanted=wanted), ~wanted
+            # Dual estimates inherit the residual, so they need it far smaller.
+            forcing = FORCING if model.duals is None else eps(x) ** 0.5
+            options: Any = {"wanted": wanted, "forcing": forcing}
+            return steihaug(whole, model.gradient, diagonal, units, radius, **options), ~wanted
 
         def check() -> tuple[Step, Array]:
             # The rest of the Hessian is PSD, so that of L may settle the question, and far sooner.

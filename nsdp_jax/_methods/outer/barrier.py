@@ -142,7 +142,7 @@ class Barrier(eqx.Module):
         return problem._replace(weights=weights, memory=memory), ending
 
     def is_final(self, problem: Subproblem, found: Assessment) -> Array:
-        return self.program.order * problem.weights.mu <= 2 * found.sharp_gap
+        return self.program.order * problem.weights.mu <= 2 * self.tol * found.scales.gap
 
     def update(
         self, problem: Subproblem, progress: Progress, ending: Array, found: Assessment
@@ -169,11 +169,14 @@ class Barrier(eqx.Module):
         stiffer = jnp.minimum(jnp.where(tightening, _REDUCTION, 1) * memory.eq_weight, 1 / eps(gap))
         least_gain = SETTLED / 4 * found.scales.gap
         memory = Memory(reduction, stiffer, 0 * gap, least_gain, memory.stretches + seeking)
+        # Early multipliers mostly answer the barrier's push. Where the equations leave no interior,
+        # a shift would keep them that large to the end.
+        shifting = (gap < SETTLED * size) | (tightening & (gap < size))
         weights = weights._replace(
             mu=weights.mu / fall,
             kernels=kernels,
             eq_weight=self._eq_weight(memory, weights.mu / fall, size),
-            eq_shift=jnp.where(runaway, weights.eq_shift, found.multipliers.eq),
+            eq_shift=jnp.where(shifting & ~runaway, found.multipliers.eq, weights.eq_shift),
         )
         problem = problem._replace(weights=weights, memory=memory)
         if any(curved.any() for curved in self._curved):

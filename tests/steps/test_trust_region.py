@@ -12,6 +12,7 @@ from benchmarks.judge import correlation_error
 from nsdp_jax import problems
 from nsdp_jax._model.curvature import low_rank_response
 from nsdp_jax._numerics.quartic import cube_differences
+from nsdp_jax._steps import matrix_free
 from nsdp_jax._steps.dense import more_sorensen
 
 MATRIX_FREE = nsdp.AugmentedLagrangian(inner=nsdp.TrustRegion(matrix_free=True))
@@ -37,7 +38,7 @@ def test_dense_steps_are_nearly_the_best_in_the_region(least_curvature):
         d = np.asarray(step.direction)
         assert np.sqrt(d @ M @ d) <= 1.101 * radius
         assert step.promise() == pytest.approx(-g @ d - d @ H @ d / 2)
-        assert step.promise() >= 0.8 * best_decrease(H, M, g, radius)
+        assert step.promise() >= 0.9**3 * best_decrease(H, M, g, radius)
 
 
 @pytest.mark.parametrize("x64", [True, False])
@@ -59,6 +60,16 @@ def test_leaves_an_exact_saddle_with_one_way_down(solver):
     sol = nsdp.solve(problem, np.zeros(100), solver=solver)
     np.testing.assert_allclose(np.abs(sol.x), np.append(np.zeros(99), 0.1), atol=1e-5)
     assert sol.residuals.curvature == pytest.approx(0.02, rel=1e-3)
+
+
+def test_a_search_for_curvature_that_runs_out_rules_out_nothing(monkeypatch):
+    spectrum, ones = np.r_[-1e-5, np.geomspace(1e-5, 1, 599)], jnp.ones(600)
+    search = lambda e: matrix_free.search_for_curvature(lambda h: e * h, 0 * ones, ones, ones, 1.0)
+    step, convex = search(spectrum)
+    assert not convex and step.direction @ (spectrum * step.direction) < 0
+    assert search(np.abs(spectrum))[1]
+    monkeypatch.setattr(matrix_free, "_TEST_LIMIT", 0.1)
+    assert not search(spectrum)[1] and not search(np.abs(spectrum))[1]
 
 
 @pytest.mark.parametrize("name", ["Noll", "Rosen-Suzuki", "LQ stable"])

@@ -63,6 +63,12 @@ def test_lanczos_on_a_large_problem():
             assert -1e-9 <= found.curvature <= curvature + 1e-5
 
 
+def test_a_ritz_value_that_has_not_converged_is_not_reported():
+    d = np.r_[-1e-7, np.geomspace(1e-5, 1, 5000)]
+    found = nsdp.check_optimality(nsdp.Problem(lambda x, _: x @ (d * x)), 0 * d, None)
+    assert not found.curvature >= 0
+
+
 @pytest.mark.parametrize(
     "multipliers", [{"psd": np.eye(3)}, {"Z": np.eye(2)}, np.eye(2), {"eq": 1.0}]
 )

@@ -134,6 +134,8 @@ def test_a_plant_that_cannot_be_stabilised_is_never_successful():
         instance = problems.hinf_output_feedback(A, B1, B, outputs, blind, D11, D12, D21)
         sol = nsdp.solve(*instance, throw=False)
         assert not sol.success and problems.closed_loop(instance, sol.x["K"]).hinf_norm == np.inf
+        with pytest.raises(nsdp.SolveError, match="stabilises"):
+            nsdp.solve(*instance)
 
 
 def state_space(dt=0, d22=0.0):

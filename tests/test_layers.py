@@ -1,0 +1,28 @@
+import ast
+
+from helpers import ROOT
+
+# Each may import only what follows it.
+LAYERS = ["_api", "_derivatives", "_methods", "_steps", "_model", "_numerics"]
+PACKAGE = ROOT / "nsdp_jax"
+
+
+def imports(path):
+    """The top-level parts of the package that a file names in its imports."""
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.ImportFrom) and node.level:
+            base = path.relative_to(PACKAGE).parents[node.level - 1].parts
+            yield from (*base, *(node.module or "").split("."))[:1]
+
+
+def test_imports_run_one_way():
+    for index, layer in enumerate(LAYERS):
+        files = [path for path in (PACKAGE / layer).rglob("*.py") if path.name != "cli.py"]
+        assert {name for path in files for name in imports(path)} <= set(LAYERS[index:]), layer
+    assert not any("_model" in imports(path) for path in (PACKAGE / "_steps").glob("*.py"))
+
+
+def test_builders_plots_and_the_command_line_use_public_names():
+    for path in [*PACKAGE.glob("problems/*.py"), PACKAGE / "plot.py"]:
+        assert not set(imports(path)) & set(LAYERS), path
+    assert set(imports(PACKAGE / "_api" / "cli.py")) == {""}
