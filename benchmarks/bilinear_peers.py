@@ -19,7 +19,7 @@ Reached = tuple[float, np.ndarray]
 
 
 def ipopt(plant: judge.Plant, start: Start, target: float, time_limit: float) -> Reached:
-    """A watched run finds the first iterate that meets `target`. An unwatched one is timed to there."""
+    """A watched run finds the first iterate to meet `target`. An unwatched one is timed."""
     ca: Any = importlib.import_module("casadi")
 
     K0, P0, gamma0 = start

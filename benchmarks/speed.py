@@ -121,7 +121,7 @@ def sdplib(settings: Settings) -> Iterator[Row]:
         for title, variants in peers.items():
             best = None
             for peer in variants:
-                # A peer checks the time only between iterations, so it runs where it can be stopped.
+                # A peer checks the time only between iterations, so it runs in a child process.
                 limit, task = (
                     (best or settings.time_limit) + 2,
                     (settings, peer, name, optima[name]),
@@ -173,7 +173,7 @@ def _time_to_target(
 
 
 def control(settings: Settings) -> Iterator[Row]:
-    """All three start from the builder's gain, in its coordinates. Only our time includes finding it."""
+    """All three start from the builder's gain. Only our time includes finding it."""
     for name, plant, known in reliability.plants(settings, "hinf"):
         jax.clear_caches()
         instance, searching = harness.timed(

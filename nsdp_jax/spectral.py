@@ -135,7 +135,8 @@ def _entropy(X: Array, values: Array, vectors: Array) -> Array:
 @_entropy.defjvp
 def _entropy_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     with numerics():
-        slope = _apply(derivative(lambda t: -t * jnp.log(t)), *primals, twice=False)
+        X, values, vectors = primals
+        slope = _apply(derivative(lambda t: -t * jnp.log(t)), X, values, vectors, twice=False)
         return _entropy(*primals), _inner(slope, tangents[0])
 
 

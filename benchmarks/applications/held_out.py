@@ -54,7 +54,7 @@ SCALED_NORM = nsdp.Problem(
 
 
 def epidemic_threshold(seed: int) -> Case:
-    """The least diagonally scaled norm of a contact matrix is its Perron root. The scale is free."""
+    """The least diagonally scaled norm of contacts is their Perron root. The scale is free."""
     rng, n = np.random.default_rng(seed), 6
     M = rng.uniform(size=(n, n)) ** 3 * 10 ** rng.uniform(-1, 1, n)
 

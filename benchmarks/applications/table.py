@@ -4,7 +4,7 @@ import importlib
 import json
 import statistics
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import jax
@@ -19,7 +19,7 @@ from .case import Case
 SEEDS = range(5)
 
 
-def _rows(families: dict[str, Callable[[int], Case]], settings: Settings) -> Iterator[Row]:
+def _rows(families: Mapping[str, Callable[[int], Case]], settings: Settings) -> Iterator[Row]:
     for name in settings.chosen(families):
         for seed in SEEDS:
             case = families[name](seed)

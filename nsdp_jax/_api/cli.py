@@ -27,7 +27,7 @@ def _parser() -> argparse.ArgumentParser:
     file.add_argument("file", metavar="FILE.dat-s")
     file.add_argument("--json", action="store_true", help="print the result as JSON")
     file.add_argument("--tol", type=float, metavar="T", help="the tolerance (default: 1e-7)")
-    file.add_argument("--max-steps", type=int, metavar="N", help="the step limit (default: 3000)")
+    file.add_argument("--max-steps", type=int, metavar="N", help="the step limit (default: 10000)")
     return parser
 
 
@@ -85,7 +85,7 @@ def _solve_file(options: argparse.Namespace) -> int:
     else:
         print(sol)
         print("x =", np.array2string(np.asarray(sol.x), precision=8, threshold=50, prefix="x = "))
-    return SOLVED if sol.success else NOT_SOLVED
+    return SOLVED if sol.status in ("successful", "acceptable") else NOT_SOLVED
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -7,7 +7,7 @@ from .._model.problem import Problem
 from .._model.variables import working_dtype
 
 _HISTORY_ROWS = 200
-_MAX_STEPS, _FIRST_ORDER_MAX_STEPS = 3_000, 50_000
+_MAX_STEPS, _FIRST_ORDER_MAX_STEPS = 10_000, 50_000
 # The default tolerance, and the least that rounding lets a solve reach, by bytes in a float.
 _DEFAULT_TOL = {AugmentedLagrangian: {8: 1e-7, 4: 1e-4}, PenaltyMethod: {8: 5e-4, 4: 1e-2}}
 _LEAST_TOL = {8: 1e-14, 4: 1e-5}

@@ -83,8 +83,8 @@ def _result(code: Array) -> RESULTS:
 
 def _history(rows: Rows, program: Program, unpack: Callable[[Array], PyTree]) -> History:
     multipliers = jax.vmap(lambda m: program.layout.unflatten(m, dual=True))(rows.multipliers)
-    figures: Any = rows.figures.T
-    return History(eqx.filter_vmap(unpack)(rows.x), multipliers, *figures, rows.inner_steps)
+    fields: Any = [*rows.figures.T, rows.inner_steps]
+    return History(eqx.filter_vmap(unpack)(rows.x), multipliers, *fields)
 
 
 def _without_absent_bounds(program: Program, outcome: Outcome) -> Outcome:
@@ -125,7 +125,9 @@ def run(
             # A projection needs no n x n matrix, and should not wait for a report that does.
             exactly = dense and not (tries_projection(solver, program) and x0.size > _SMALL)
             least = dense_curvature(*found) if exactly else lanczos_curvature(*found)[0]
-        x, multipliers, objective = attach(program, outcome._replace(log=None), dense=dense)
+        x, multipliers, objective = attach(
+            program, outcome._replace(log=Log(log.counts, None, None)), dense=dense
+        )
         unpack, success = lambda x: variables.unpack(x, like), outcome.result == CODE["successful"]
         warm = Warm(best.multipliers, outcome.penalty, success, jnp.array(False))
         advice, feasible = _advice(problem, fixed, x0), success | (best.violation == 0)

@@ -54,7 +54,7 @@ def solve(
 
     `x0` is any pytree of arrays or numbers, feasible or not, or an earlier `Solution` for a warm
     start. `args` is passed to the problem's functions; new arrays of the same shapes compile
-    nothing. `max_steps` bounds the inner steps of the whole solve: 3,000 by default, or 50,000
+    nothing. `max_steps` bounds the inner steps of the whole solve: 10,000 by default, or 50,000
     with an optax optimiser. With `throw`, any result but `successful` or `acceptable` raises.
 
     The solve works under `jit` and `vmap`. Its `x`, `objective` and `multipliers` have

@@ -137,7 +137,7 @@ def _iterated(loop: Loop, solver: Solver, x: Array, warm: Warm, first: Outcome) 
 def tries_projection(solver: Solver, program: Program) -> bool:
     """Whoever names an inner method gets that method."""
     default = isinstance(solver, AugmentedLagrangian) and solver.inner == TrustRegion()
-    return default and may_be_projection(program)
+    return bool(default) and may_be_projection(program)
 
 
 def minimise(
@@ -161,7 +161,7 @@ def minimise(
         result = jnp.where(best.certified, CODE["successful"], first.result)
         first = first._replace(best=best, log=log, result=result)
     if warm.near is not False and inner.dense and isinstance(outer, Barrier) and not fenced:
-        carry_on = lambda state: _continued(program, *state, tol, max_steps - log.inner_steps)
+        carry_on = lambda s: _continued(program, s[0], s[1], s[2], tol, max_steps - log.inner_steps)
         x, warm, first = when(first.result == RUNNING, carry_on, (x, warm, first))
     outcome = _iterated(loop, solver, x, warm, first)
     best = outcome.best

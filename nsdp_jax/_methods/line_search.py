@@ -9,8 +9,7 @@ from jax import Array
 from .._model.merit import Point, evaluate, merit
 from .._model.newton import Model
 from .._model.scaling import Scales, Units
-from .._numerics.arrays import diagonal, eps, tiny, total
-from .._numerics.linalg import is_positive_definite
+from .._numerics.arrays import diagonal, roundoff, tiny, total
 from .._numerics.transforms import repeat
 from .._steps.base import ACCEPT
 from .inner.base import Proposal
@@ -24,27 +23,14 @@ class Trial(NamedTuple):
     share: Array
     decrease: Array
     accepted: Array
-    count: Array
+    tries: Array
 
 
 def _rounding(model: Model, value: Array, scales: Scales) -> Array:
     """About the rounding error in the merit. Without allowing for it, the last steps fail."""
     duals, rows = (model.multipliers.eq, *map(diagonal, model.multipliers.psd)), scales.rows
     terms = total(jnp.abs(d) * size for d, size in zip(duals, jax.tree.leaves(rows), strict=True))
-    return eps(value) ** 0.875 * (jnp.abs(value) + scales.slope + terms) + tiny(value)
-
-
-def _stays_inside(model: Model, trial: Point) -> Array:
-    """Whether a curved step keeps some of the room that a straight one would have."""
-    program, inside = model.program, jnp.array(True)
-    marks = program.layout.by_matrix(program.structure.interior)
-    for index, (old, new) in enumerate(zip(model.point.spectra, trial.spectra, strict=True)):
-        if model.duals is not None:
-            kept = new.min(-1) > ACCEPT * (1 - model.fraction) * old.min(-1)
-            inside &= jnp.all(kept | (model.weights.kernels[index].width[:, 0] > 0))
-        if marks[index].any():
-            inside &= jnp.all(is_positive_definite(trial.values.psd[index]) | ~marks[index][:, 0])
-    return inside
+    return roundoff(value) * (jnp.abs(value) + scales.slope + terms) + tiny(value)
 
 
 def line_search(
@@ -62,13 +48,13 @@ def line_search(
         trial = evaluate(model.program, weights.congruence, weights.shift, point.x + move)
         decrease = value - merit(weights, trial)
         accepted = jnp.isfinite(decrease) & (trial.violation(units.rows.eq) <= limit)
-        accepted &= _stays_inside(model, trial)
+        accepted &= model.program.is_within_fences(trial.values)
         if descend:
             accepted &= decrease + rounding >= ACCEPT * step.promise(share)
-        return Trial(trial, share, decrease, accepted, last.count + 1)
+        return Trial(trial, share, decrease, accepted, last.tries + 1)
 
     longest = jnp.ones_like(value)
     if proposal.change is not None:
         longest = model.longest_share(proposal.change)
     start = Trial(point, 2 * longest, value, jnp.array(False), jnp.array(0))
-    return repeat(lambda trial: ~trial.accepted & (trial.count < _MOST_TRIALS), attempt, start)
+    return repeat(lambda trial: ~trial.accepted & (trial.tries < _MOST_TRIALS), attempt, start)

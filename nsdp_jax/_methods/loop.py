@@ -118,7 +118,7 @@ class Loop(eqx.Module):
             share = jnp.minimum(share, dual_share)
         moved = lambda problem: problem._replace(point=trial.point, duals=duals)
         progress = progress._replace(
-            radius=next_radius(progress.radius, step, trial.share, trial.count > 1),
+            radius=next_radius(progress.radius, step, trial.share, trial.tries > 1),
             steps=progress.steps + 1,
             share=trial.accepted * share,
             at_edge=step.at_edge,
@@ -126,7 +126,7 @@ class Loop(eqx.Module):
             gap=model.gap,
             decrease=jnp.where(trial.accepted, trial.decrease, 0),
         )
-        log = state.log.counted(inner=1, eighs=trial.count + (duals is not None))
+        log = state.log.counted(inner=1, eighs=trial.tries + (duals is not None))
         return state._replace(
             problem=when(trial.accepted, moved, problem), progress=progress, log=log
         )

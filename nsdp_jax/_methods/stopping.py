@@ -81,8 +81,9 @@ def judge(
 ) -> tuple[Monitor, Array]:
     """Record the point, choose the next phase, and say whether the solve has succeeded.
 
-    Until the subproblem is `final`, its own terms could hide negative curvature. With `hurry` there is no polishing. With `eager`, a point is
-    certified before the polishing, which rounding may spoil.
+    Until the subproblem is `final`, its own terms could hide negative curvature. With `hurry`
+    there is no polishing. With `eager`, a point is certified before the polishing, which
+    rounding may spoil.
     """
     attained = ~monitor.trend.growing
     passes = passes_first_order(found, monitor.ceiling, tol) & attained & final

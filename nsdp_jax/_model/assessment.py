@@ -63,7 +63,7 @@ def assess(
     units: Units,
     tol: float,
 ) -> Assessment:
-    """Test x with the multipliers y and Z = U diag(z) U', z >= 0. It needs no eigendecomposition."""
+    """Test x with the multipliers y and Z = U diag(z) U', z >= 0. Nothing is decomposed."""
     values, multipliers = (
         program.constraints(x),
         Cones(y, tuple(map(from_spectrum, basis, spectra))),

@@ -132,7 +132,7 @@ def preconditioner(
     units: Array,
 ) -> Array:
     """About the diagonal of `hessian` plus the quadratic form, kept away from zero."""
-    # One product shows a diagonal Hessian exactly; the geometric mean covers what cancels in others.
+    # One product shows a diagonal Hessian exactly; a mean covers what cancels in others.
     noise = generic(units.shape, units.dtype)
     own = jnp.abs(hessian(noise * units) * units / noise)
     scaled = own + jnp.exp(jnp.mean(jnp.log(own))) / 4

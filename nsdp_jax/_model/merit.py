@@ -31,7 +31,7 @@ class Damping(NamedTuple):
         return self.strength / 2 * jnp.log1p(jnp.sum(((x - self.centre) / self.sizes) ** 2))
 
     def stiffness(self, x: Array) -> Array:
-        """The k for which k (x - centre) is the gradient, and diag(k) a Hessian that errs upwards."""
+        """The k for which k (x - centre) is the gradient, and diag(k) a Hessian or more."""
         return self.strength / self.sizes**2 / (1 + jnp.sum(((x - self.centre) / self.sizes) ** 2))
 
 

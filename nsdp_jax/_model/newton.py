@@ -51,7 +51,9 @@ def _step_to_boundary(changes: Stacks, sizes: Stacks, fraction: Array) -> Array:
 class Model:
     """Changes in the constraints come as `form.rotate` gives them, P' T' dG T Q."""
 
-    def __init__(self, program: Program, weights: Weights, point: Point, duals: Duals | None):
+    def __init__(
+        self, program: Program, weights: Weights, point: Point, duals: Duals | None
+    ) -> None:
         self.program, self.weights, self.point, self.duals = program, weights, point, duals
         self.gradient = merit_gradient(program, weights, point)
         self.implied = implied_duals(weights, point)

@@ -57,8 +57,8 @@ class Interior(eqx.Module):
     first moved inside. `sol.constraints` and `sol.multipliers` hold plain arrays in its place.
 
     ```python
-    problem = nsdp.Problem(lambda x, _: x - jnp.log(x), ineq=lambda x, _: nsdp.Interior(x))
-    inside = nsdp.solve(problem, -3.0).x  # 1
+    fenced = nsdp.Problem(lambda x, _: x - jnp.log(x), ineq=lambda x, _: nsdp.Interior(x))
+    inside = nsdp.solve(fenced, -3.0).x  # 1
     ```
     """
 

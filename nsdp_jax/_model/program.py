@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PyTree
 
-from .._numerics.arrays import diagonal, outer
+from .._numerics.arrays import diagonal, outer, total
+from .._numerics.linalg import is_positive_definite
 from .._numerics.transforms import can_trace, dependence
 from .cones import Cones, Layout, evaluate_objective, evaluate_with_marks, inner_product
 from .problem import Constraints, Problem
@@ -33,7 +34,7 @@ class Structure:
 
 def _find_structure(objective: Any, arrays: Any, x: Array, interior: list[bool]) -> Structure:
     along = lambda function: lambda at: jax.jvp(lambda x: function(x), (at,), (x,))[1]
-    forward = [can_trace(lambda d, f=f: along(f)(d), x) for f in (objective, arrays)]
+    forward = [can_trace(along(f), x) for f in (objective, arrays)]
     sloped = bent = True
     curved = [True] * len(interior)
     if forward[0]:
@@ -178,6 +179,11 @@ class Program(eqx.Module):
         """The same program, with no derivative flowing to its data."""
         arrays, rest = eqx.partition(self, eqx.is_array)
         return eqx.combine(jax.lax.stop_gradient(arrays), rest)
+
+    def is_within_fences(self, values: Cones) -> Array:
+        """Whether the constraints marked `Interior` hold strictly."""
+        pairs = zip(values.psd, self.layout.by_matrix(self.structure.interior), strict=True)
+        return total(~is_positive_definite(g) & m[:, 0] for g, m in pairs if m.any()) == 0
 
     def fences(self) -> "Program":
         """The problem of meeting the constraints marked `Interior`, and no others."""

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._numerics.arrays import diagonal, eps, largest, norm, outer, tiny, total
+from .._numerics.arrays import diagonal, eps, largest, norm, outer, roundoff, tiny, total
 from .._numerics.probes import generic, probes
 from .cones import Cones
 from .program import Program
@@ -90,7 +90,7 @@ def column_norms(pull: Callable[[Cones], Array], weights: Cones) -> Array:
 
 def _intercept(value: Array, change: Array) -> Array:
     """A linearisation's value at the origin, or 0 if that is mere rounding."""
-    rounding = eps(value) ** 0.875 * (jnp.abs(value) + jnp.abs(change))
+    rounding = roundoff(value) * (jnp.abs(value) + jnp.abs(change))
     return jnp.where(jnp.abs(value - change) > rounding, value - change, 0)
 
 

@@ -30,6 +30,11 @@ def eps(like: Any) -> float:
     return float(jnp.finfo(like.dtype).eps)
 
 
+def roundoff(like: Any) -> float:
+    """The relative error to expect after a short calculation: about 100 eps in float64."""
+    return eps(like) ** 0.875
+
+
 def tiny(like: Any) -> float:
     """A positive number whose square is still a normal float."""
     return math.sqrt(float(jnp.finfo(like.dtype).tiny))

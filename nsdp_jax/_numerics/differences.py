@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .arrays import eps
+from .arrays import eps, roundoff
 
 Scalar = Callable[[Array], Array]
 
@@ -56,5 +56,5 @@ def second_differences(f: Scalar, t: Array) -> Array:
     halfway = elementwise(bend, (t[..., :, None] + t[..., None, :]) / 2)
     mean = (halfway[..., low, middle] + halfway[..., middle, high] + halfway[..., low, high]) / 6
     terms = first[..., middle, high], first[..., low, middle], t[..., high] - t[..., low]
-    noise = jnp.asarray(eps(t) ** 0.875, t.dtype)
+    noise = jnp.asarray(roundoff(t), t.dtype)
     return _choose(*terms, noise, mean, halfway[..., low, high] / 2)

@@ -26,7 +26,7 @@ def steihaug(
     forcing: Array | float = FORCING,
     wanted: Array | bool = True,
 ) -> Step:
-    """Truncated conjugate gradients within |d / units| <= radius, with a diagonal preconditioner."""
+    """Truncated conjugate gradients within |d / units| <= radius, diagonally preconditioned."""
     limit = jnp.where(wanted, _PRODUCT_LIMIT, 0)
     end = conjugate_gradients(
         product, gradient, diagonal, tolerance=forcing, limit=limit, units=units, radius=radius
@@ -52,6 +52,6 @@ def search_for_curvature(
     factor = radius / (norm(end.direction / units) + tiny(start))
     factor *= jnp.where(gradient @ end.direction > 0, -1, 1)
     d = factor * end.direction
-    escape = d, gradient @ d, factor**2 * end.curvature, radius
-    found = select(end.at_edge, escape, tuple(map(jnp.zeros_like, escape)))
-    return Step(*found, end.at_edge, end.products), end.converged
+    escape = Step(d, gradient @ d, factor**2 * end.curvature, radius, end.at_edge, end.products)
+    none = Step(*map(jnp.zeros_like, escape))._replace(products=end.products)
+    return select(end.at_edge, escape, none), end.converged

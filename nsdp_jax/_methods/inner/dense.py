@@ -11,7 +11,7 @@ from ..._model.cones import Cones, inner_product
 from ..._model.curvature import gram, lagrangian_hessian, rotated_rows, row_products
 from ..._model.newton import Model
 from ..._model.program import Program
-from ..._numerics.arrays import diagonal, eps, outer, tiny
+from ..._numerics.arrays import diagonal, eps, outer, roundoff, tiny
 from ..._numerics.probes import generic, probes
 from ..._numerics.transforms import zeros_like_result
 from ..._steps.base import ACCEPT
@@ -106,9 +106,9 @@ class Dense(eqx.Module):
         return proposal, Memory(search.shift, search.softest, jacobian, curving)
 
     def _bent(self, step: Array, model: Model, rows: Array, search: Search, metric: Array) -> Array:
-        """The step, plus Gauss-Newton corrections for what it leaves of the equations' curvature."""
+        """The step, plus Gauss-Newton corrections for the equations' curvature."""
         x, g, size = model.point.x, model.point.values.eq, lambda d: jnp.sqrt(d @ metric @ d)
-        rounding = eps(x) ** 0.875 * (jnp.abs(g) + jnp.abs(x) @ jnp.abs(rows))
+        rounding = roundoff(x) * (jnp.abs(g) + jnp.abs(x) @ jnp.abs(rows))
 
         def correct(_: Array, bent: Array) -> Array:
             left = self.program.constraints(x + bent).eq - g - bent @ rows
@@ -122,10 +122,10 @@ class Dense(eqx.Module):
 def _corrected(
     proposal: Proposal, model: Model, rows: Cones, rest: Array, search: Search, request: Request
 ) -> Proposal:
-    """A Newton step with Mehrotra's corrector if it still descends, and iteratively refined.
+    """A Newton step with Mehrotra's corrector, if it still descends.
 
     `rest` is the Hessian less the constraints' form. That form grows as 1 / mu, and the rounding in
-    its factor with it. Unrefined, this would show in the multipliers.
+    its factor with it. So the corrector solves for the whole residual, which also refines the step.
     """
     step, tree = proposal.step, jax.tree.map
     push = lambda d: tree(lambda r: jnp.tensordot(d, r, 1), rows)
@@ -136,15 +136,10 @@ def _corrected(
     descends = step.slope - inner_product(change, correction) < ACCEPT * step.slope
     use = descends & ~step.at_edge & ~request.proximal.any()
     correction = tree(lambda c: jnp.where(use, c, 0), correction)
-
-    def refine(_: Array, found: tuple[Array, Cones]) -> tuple[Array, Cones]:
-        d, change = found
-        force = tree(lambda w, dc, c: w * dc - c, model.form.weights, change, correction)
-        extra = search.solve(-model.gradient - rest @ d - pull(force))
-        extra = jnp.where(step.at_edge, 0, extra)
-        return d + extra, tree(jnp.add, change, push(extra))
-
-    direction, change = jax.lax.fori_loop(0, 2, refine, (step.direction, change))
+    force = tree(lambda w, dc, c: w * dc - c, model.form.weights, change, correction)
+    extra = search.solve(-model.gradient - rest @ step.direction - pull(force))
+    extra = jnp.where(step.at_edge, 0, extra)
+    direction, change = step.direction + extra, tree(jnp.add, change, push(extra))
     slope = model.gradient @ direction
     curvature = jnp.where(step.at_edge, step.curvature, -slope)
     step = step._replace(direction=direction, slope=slope, curvature=curvature)

@@ -9,7 +9,7 @@ from jax import Array, lax
 from ..._model.curvature import preconditioner, response
 from ..._model.newton import Model
 from ..._model.program import Program
-from ..._numerics.arrays import eps
+from ..._numerics.arrays import eps, roundoff
 from ..._steps.base import Step
 from ..._steps.matrix_free import FORCING, search_for_curvature, steihaug
 from .base import Proposal, Request
@@ -44,7 +44,7 @@ class MatrixFree(eqx.Module):
             # The rest of the Hessian is PSD, so that of L may settle the question, and far sooner.
             alone = preconditioner(own, pull, None, units)
             found = search_for_curvature(own, model.gradient, alone, units, radius)
-            padded = lambda h: whole(h) + eps(x) ** 0.875 * diagonal * h
+            padded = lambda h: whole(h) + roundoff(x) * diagonal * h
             further = lambda: search_for_curvature(padded, model.gradient, diagonal, units, radius)
             return lax.cond(found[1], lambda: found, further)
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._numerics.arrays import eps, largest, norm, select, tiny, total
+from ..._numerics.arrays import eps, largest, norm, roundoff, select, tiny, total
 from ..._numerics.transforms import repeat, zeros_like_result
 from ..._steps.base import ACCEPT, Step, next_radius
 from ..._steps.matrix_free import steihaug
@@ -55,7 +55,7 @@ def iterate(
         first, promise = it.first_error == 0, it.step.promise()
         trial = geometry.nearest(it.point.multipliers.eq + it.step.direction)
         size = total(e * e for e in trial.spectra)
-        rounding = eps(y) ** 0.875 * (size + jnp.abs(trial.merit)) + tiny(y)
+        rounding = roundoff(y) * (size + jnp.abs(trial.merit)) + tiny(y)
         accepted = it.point.merit - trial.merit + rounding >= ACCEPT * promise
         radius = next_radius(it.radius, it.step, jnp.where(accepted, 1, 0.25), ~accepted)
         point = select(first | accepted, trial, it.point)
