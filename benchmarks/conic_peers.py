@@ -1,5 +1,6 @@
 """SCS, Clarabel and Moreau on min x'Px/2 + q'x subject to b - Ax in a cone; CSDP on a file."""
 
+import functools
 import subprocess
 import tempfile
 from collections.abc import Callable
@@ -104,6 +105,7 @@ def csdp(path: Path, time_limit: float) -> tuple[float, np.ndarray]:
     """The time and x of Borchers's CSDP, a program that reads the file itself.
 
     Its time to start and to read the file is left out, as found by a run of no iterations.
+    That difference is only good to a tenth of the time left out, which is its floor.
     """
     with tempfile.TemporaryDirectory() as folder:
 
@@ -113,12 +115,14 @@ def csdp(path: Path, time_limit: float) -> tuple[float, np.ndarray]:
             rest = f"pinftol=1e8\ndinftol=1e8\nmaxiter={iterations}\n"
             Path(folder, "param.csdp").write_text(tolerances + rest)
             command = ["csdp", str(path.resolve()), "answer"]
-            options: Any = {"cwd": folder, "timeout": time_limit, "capture_output": True}
-            return harness.timed(lambda: subprocess.run(command, **options).returncode)[1]
+            call = functools.partial(subprocess.run, command, cwd=folder, capture_output=True)
+            # A timeout makes Python poll, by the millisecond, so the timed calls go without.
+            call(timeout=time_limit)
+            return harness.timed(lambda: call().returncode)[1]
 
         overhead, whole = run(0), run(100)
         with open(Path(folder, "answer")) as answer:
-            return whole - overhead, np.array(answer.readline().split(), float)
+            return max(whole - overhead, overhead / 10), np.array(answer.readline().split(), float)
 
 
 def moreau_correlations(order: int, batch: int, device: str) -> Callable[[jax.Array], jax.Array]:

@@ -160,15 +160,17 @@ def sdplib_summary(rows: list[Row], settings: Settings) -> Row:
 def _time_to_target(
     instance: problems.Instance, plant: judge.Plant, target: float
 ) -> tuple[float | None, int | None]:
-    """The time and steps of the shortest run that meets the target."""
+    """The time and steps of the shortest run that meets the target, to within a tenth."""
     run = lambda steps: nsdp.solve(*instance, max_steps=steps, throw=False)
     meets = lambda steps: judge.hinf_at_most(plant, np.asarray(run(steps).x["K"]), target)
     most, short, steps = int(run(None).stats.inner_steps), -1, 0
     if not meets(most):
         return None, None
     while not meets(steps):
-        short, steps = steps, min(steps + 1 + steps // 10, most)
-    steps = next(limit for limit in range(short + 1, steps + 1) if meets(limit))
+        short, steps = steps, min(2 * steps + 1, most)
+    while steps - short > 1 + steps // 10:
+        middle = (short + steps) // 2
+        short, steps = (short, middle) if meets(middle) else (middle, steps)
     return harness.timed(lambda: run(steps))[1], steps
 
 
