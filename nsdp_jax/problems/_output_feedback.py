@@ -44,7 +44,8 @@ def _bounded_real(x: Tree, args: Tree) -> Tree:
     bottom = (D12 / level) @ measured - widen(C1, D11) / level
     half = jnp.vstack([top, jnp.zeros((inputs, top.shape[1])), bottom])
     bound = jax.scipy.linalg.block_diag(-args["margin"], jnp.eye(inputs + outputs)) / level
-    return {"bounded_real": half + half.T + x["gamma"] * bound, "P": P}
+    fixed = jnp.pad(args["fixed_margin"], (0, inputs + outputs))
+    return {"bounded_real": half + half.T + x["gamma"] * bound - fixed, "P": P}
 
 
 def _energy(x: Tree, args: Tree) -> Array:
@@ -85,14 +86,20 @@ def _mask(plant: Plant, pattern: Any) -> np.ndarray:
 
 
 def _prepare(plant: Plant, mask: np.ndarray, h2: bool) -> tuple[np.ndarray, ...]:
-    """K, T, its inverse, the level and the margin for a start with P = I."""
+    """K, T, its inverse, the level and two margins, for a start with P = I.
+
+    The H-infinity margin shrinks with gamma. From a stabilising start every iterate is strictly
+    feasible, so that is enough. From any other, gamma and P could go to 0 together, so a second
+    margin stays fixed.
+    """
     plant = _in_numpy(plant)
     start = find_start(plant, mask, h2)
     T = np.linalg.cholesky(start.P).T
     inverse = np.linalg.inv(T)
     A = plant.transformed(T, inverse).close(start.K)[0]
     values, vectors = np.linalg.eigh(A + A.T)
-    return start.K, T, inverse, start.level, _MARGIN * (vectors * np.abs(values)) @ vectors.T
+    margin = _MARGIN * (vectors * np.abs(values)) @ vectors.T
+    return start.K, T, inverse, start.level, margin, margin * (values[-1] >= 0)
 
 
 def _build(matrices: tuple[Any, ...], pattern: Any, nmeas: Any, ncon: Any, h2: bool) -> Instance:
@@ -113,7 +120,7 @@ def _build(matrices: tuple[Any, ...], pattern: Any, nmeas: Any, ncon: Any, h2: b
 
     if any(matrix is None for matrix in values):
         shapes = tuple(
-            jax.ShapeDtypeStruct(s, dtype) for s in (mask.shape, square, square, (), square)
+            jax.ShapeDtypeStruct(s, dtype) for s in (mask.shape, square, square, (), square, square)
         )
         frozen = jax.lax.stop_gradient(plant)
         found = jax.pure_callback(prepare, shapes, frozen, vmap_method="sequential")
@@ -122,8 +129,9 @@ def _build(matrices: tuple[Any, ...], pattern: Any, nmeas: Any, ncon: Any, h2: b
             raise ValueError("The H2 norm is infinite: no gain makes D11 + D12 K D21 zero.")
         found = prepare(values)
 
-    K, T, inverse, level, margin = map(jnp.asarray, found)
+    K, T, inverse, level, margin, fixed = map(jnp.asarray, found)
     args = {"plant": plant, "T": T, "T_inverse": inverse, "level": level, "margin": margin}
+    args["fixed_margin"] = fixed
     args["pattern"] = None if pattern is None else jnp.asarray(mask)
     x0 = {"K": K, "P": Symmetric(jnp.eye(len(T)))}
     return Instance(_H2 if h2 else _HINF, x0 if h2 else {**x0, "gamma": level}, args)
