@@ -129,7 +129,7 @@ class Barrier(eqx.Module):
         window_over = progress.steps % _WINDOW == 0
         ending = first_ending(
             {
-                Ending.RUNAWAY: problem.point.violation(self.units.rows.eq) > problem.limit / 2,
+                Ending.RUNAWAY: problem.is_running_away(self.units.rows.eq),
                 Ending.STUCK: progress.stuck,
                 Ending.SOLVED: solved | progress.checked,
                 Ending.SLOW: window_over & (gain < jnp.maximum(gap, memory.least_gain)),

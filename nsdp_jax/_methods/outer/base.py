@@ -63,6 +63,9 @@ class Subproblem(NamedTuple):
     limit: Array  # on `Point.violation` at a trial point
     memory: Any
 
+    def is_running_away(self, eq_sizes: Array) -> Array:
+        return self.point.violation(eq_sizes) > self.limit / 2
+
 
 class Warm(NamedTuple):
     """What is known at a start that is near a solution."""

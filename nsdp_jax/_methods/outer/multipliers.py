@@ -71,7 +71,7 @@ class Multipliers(eqx.Module):
         left = norm(merit_gradient(self.program, problem.weights, problem.point))
         return problem, first_ending(
             {
-                Ending.RUNAWAY: problem.point.violation(self.units.rows.eq) > problem.limit / 2,
+                Ending.RUNAWAY: problem.is_running_away(self.units.rows.eq),
                 Ending.STUCK: progress.stuck,
                 Ending.SOLVED: (left <= _RELATIVE_ERROR * problem.memory.gradient)
                 | progress.checked,
