@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from . import harness, plots, reliability, scale, speed
+from . import harness, plots, reliability, scale, speed, synthesis
 from .applications import table as applications
 from .harness import Row, Settings
 
@@ -25,6 +25,7 @@ TABLES = {
     "textbook-feasible": Table(reliability.textbook_feasible, reliability.control_summary),
     "textbook-cold": Table(reliability.textbook_cold, reliability.control_summary),
     "multistart": Table(reliability.multistart, reliability.control_summary),
+    "full-order": Table(synthesis.full_order, synthesis.summary),
     "sdplib": Table(reliability.sdplib, reliability.count_right),
     "trusses": Table(reliability.trusses, reliability.count_right),
     "correlation": Table(speed.correlation, plot=plots.time_against_size),

@@ -106,9 +106,8 @@ def convex_concave(plant: judge.Plant, start: Start, target: float, time_limit: 
         conic = conic_peers.Conic(
             sparse.csc_matrix((size, size)), np.eye(size)[-1], slopes, constant, 0, 0, orders
         )
-        run, since = conic_peers.clarabel(conic, time_limit), time.perf_counter()
-        dK, dP, dgamma = split(run())
-        spent = time.perf_counter() - since
+        step, spent = harness.timed(conic_peers.clarabel(conic, time_limit))
+        dK, dP, dgamma = split(step)
         if not dgamma < -1e-8 * gamma:
             break
         K, P, gamma = K + dK, P + dP, gamma + dgamma

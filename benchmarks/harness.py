@@ -24,7 +24,7 @@ Row = dict[str, Any]
 
 # Short runs are repeated, up to this many times and seconds, and the fastest counts.
 _REPEATS, _REPEAT_SECONDS = 5, 1.0
-_PACKAGES = "nsdp-jax jax jaxlib numpy scipy scs clarabel moreau casadi optimistix"
+_PACKAGES = "nsdp-jax jax jaxlib numpy scipy scs clarabel moreau casadi optimistix control slycot"
 
 
 @dataclasses.dataclass(frozen=True)

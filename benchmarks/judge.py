@@ -59,6 +59,24 @@ def h2_norm(plant: Plant, K: np.ndarray) -> float:
     return float(np.sqrt(np.trace(C @ scipy.linalg.solve_continuous_lyapunov(A, -B @ B.T) @ C.T)))
 
 
+def system_norm(
+    A: np.ndarray, B: np.ndarray, C: np.ndarray, D: np.ndarray, norm: str, discrete: bool = False
+) -> float:
+    """The norm, "hinf" or "h2", of a loop that is already closed."""
+    if not discrete:
+        plant = A, B, 0 * B, C, 0 * C, D, 0 * D, 0 * D
+        return (hinf_norm if norm == "hinf" else h2_norm)(plant, np.zeros(D.T.shape))
+    poles = np.linalg.eigvals(A)
+    if np.abs(poles).max() >= 1:
+        return np.inf
+    if norm == "h2":
+        gramian = scipy.linalg.solve_discrete_lyapunov(A, B @ B.T)
+        return float(np.sqrt(np.trace(C @ gramian @ C.T + D @ D.T)))
+    angles = np.concatenate([[0], np.geomspace(1e-5, np.pi, 20_000), np.angle(poles)])
+    shifted = np.exp(1j * angles)[:, None, None] * np.eye(len(A)) - A
+    return float(np.linalg.norm(C @ np.linalg.solve(shifted, B[None]) + D, 2, axis=(1, 2)).max())
+
+
 def relative_violation(matrix: np.ndarray) -> float:
     """The most negative eigenvalue of a matrix or stack, over the larger of 1 and its norm."""
     if not np.isfinite(matrix).all():

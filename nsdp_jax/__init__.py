@@ -10,7 +10,7 @@ from ._model.problem import Constraints, Interior, Problem, Symmetric
 from ._model.results import RESULTS
 
 # The builders use the names above, so they come last.
-from . import problems, spectral  # isort: skip
+from . import polynomial, problems, spectral  # isort: skip
 
 __all__ = [
     "RESULTS",
@@ -31,6 +31,7 @@ __all__ = [
     "infeasibility",
     "multistart",
     "penalty",
+    "polynomial",
     "problems",
     "psd_penalty",
     "quadratic_penalty",

@@ -10,6 +10,9 @@ from ._instance import Instance, as_floats, known, real_and_finite
 
 Tree = dict[str, Array]
 
+# Ten times the solver's default tolerance.
+_LEAST_FLOOR = {"float64": 1e-6, "float32": 1e-3}
+
 
 def _distance(x: Tree, args: Tree) -> Array:
     error = x["X"] - args["A"]
@@ -20,21 +23,26 @@ def _distance(x: Tree, args: Tree) -> Array:
 
 def _spectrum(x: Tree, args: Tree) -> Array:
     X = x["X"]
+    times_identity = lambda number: (number * jnp.eye(len(X))).astype(X.dtype)
+    parts = [X - times_identity(args["min_eigenvalue"])] if "min_eigenvalue" in args else []
     if "max_condition" not in args:
-        return X
-    floor = (x["t"] * jnp.eye(len(X))).astype(X.dtype)
-    return jnp.stack([X - floor, args["max_condition"].astype(X.dtype) * floor - X])
+        return parts[0] if parts else X
+    floor, ceiling = times_identity(x["t"]), times_identity(args["max_condition"] * x["t"])
+    return jnp.stack([X - floor, ceiling - X, *parts])
 
 
 _PROBLEM = Problem(_distance, psd=_spectrum, eq=lambda x, _: jnp.real(jnp.diagonal(x["X"])) - 1)
 
 
-def nearest_correlation(A: Any, *, weights: Any = None, max_condition: Any = None) -> Instance:
+def nearest_correlation(
+    A: Any, *, weights: Any = None, max_condition: Any = None, min_eigenvalue: Any = 0
+) -> Instance:
     """Minimise |weights * (X - A)|^2 / 2 over PSD matrices X with a unit diagonal.
 
     The answer is `sol.x["X"]`. `weights` multiplies each entry's error; a vector w stands for
     the matrix sqrt(w_i w_j). With `max_condition`, t I <= X <= max_condition t I for some t.
-    A complex A gives a Hermitian X.
+    With a positive `min_eigenvalue`, X has a Cholesky factor: a floor that the default tolerance
+    could use up is raised, to 1e-6 in float64. A complex A gives a Hermitian X.
     """
     A = as_floats(A)
     if A.ndim != 2 or A.shape[0] != A.shape[1] or A.size == 0:
@@ -57,4 +65,10 @@ def nearest_correlation(A: Any, *, weights: Any = None, max_condition: Any = Non
         if bound.ndim or ((values := known(bound)) is not None and values < 1):
             raise ValueError(f"max_condition must be a number of at least 1, not {max_condition}.")
         args["max_condition"], x0["t"] = bound, bound**-0.5
+    if not (isinstance(min_eigenvalue, int | float) and min_eigenvalue == 0):
+        floor = real_and_finite("min_eigenvalue", min_eigenvalue)
+        if floor.ndim or ((values := known(floor)) is not None and not 0 <= values <= 1):
+            raise ValueError(f"min_eigenvalue must be a number from 0 to 1, not {min_eigenvalue}.")
+        least = _LEAST_FLOOR[floor.dtype.name]
+        args["min_eigenvalue"] = jnp.where((floor > 0) & (floor < least), least, floor)
     return Instance(_PROBLEM, x0, args)

@@ -38,6 +38,19 @@ def test_weighted_nearest_correlation():
     assert sol.objective == pytest.approx(np.sum((weights * (np.asarray(sol.x["X"]) - A)) ** 2) / 2)
 
 
+@pytest.mark.parametrize("weights", [None, 1 + data.almost_correlation(5, 1) / 2])
+def test_a_floor_on_the_eigenvalues_gives_a_cholesky_factor(weights):
+    A, identity = data.almost_correlation(5), np.eye(5)
+    for floor in (1e-14, 0.2):
+        instance = problems.nearest_correlation(A, weights=weights, min_eigenvalue=floor)
+        X = np.asarray(nsdp.solve(*instance).x["X"])
+        assert (
+            np.linalg.cholesky(X).diagonal().min() > 0 and np.linalg.eigvalsh(X)[0] > floor - 1e-7
+        )
+    # (X - floor I) / (1 - floor) is then the plain answer for A treated alike.
+    assert judge.correlation_error(*((M - 0.2 * identity) / 0.8 for M in (A, X)), weights) < 1e-5
+
+
 def test_truss():
     sol = nsdp.solve(*problems.truss_buckling(**TRUSS))
     x = np.asarray(sol.x)
@@ -138,9 +151,9 @@ def test_a_plant_that_cannot_be_stabilised_is_never_successful():
             nsdp.solve(*instance)
 
 
-def state_space(dt=0, d22=0.0):
+def state_space(dt=0):
     A, B1, B, C1, C, D11, D12, D21 = PENDULUM
-    D = np.block([[D11, D12], [D21, np.full((2, 1), d22)]])
+    D = np.block([[D11, D12], [D21, np.zeros((2, 1))]])
     return control.ss(A, np.hstack([B1, B]), np.vstack([C1, C]), D, dt)
 
 
@@ -169,14 +182,12 @@ def with_matrix(index, matrix):
         (lambda: with_matrix(2, np.ones(3)), "B must be a non-empty matrix"),
         (lambda: with_matrix(0, np.full((3, 3), np.nan)), "A must be real"),
         (lambda: problems.hinf_output_feedback(*PENDULUM, pattern=[True]), "pattern"),
-        (lambda: problems.hinf_output_feedback(state_space(dt=0.1), 2, 1), "discrete"),
-        (lambda: problems.h2_output_feedback(state_space(dt=True), 2, 1), "discrete"),
-        (lambda: problems.hinf_output_feedback(state_space(d22=1), 2, 1), "D22"),
         (lambda: problems.hinf_output_feedback(state_space(), 4, 1), "nmeas"),
         (lambda: problems.nearest_correlation(jnp.ones((2, 3))), "square"),
         (lambda: problems.nearest_correlation(np.eye(2), weights=np.ones(3)), "weights"),
         (lambda: problems.nearest_correlation(np.eye(2), weights=-np.ones(2)), "negative"),
         (lambda: problems.nearest_correlation(np.eye(2), max_condition=0.5), "max_condition"),
+        (lambda: problems.nearest_correlation(np.eye(2), min_eigenvalue=2), "min_eigenvalue"),
         (lambda: problems.truss_buckling(**{**TRUSS, "bars": [[0, 9]]}), "bars"),
         (lambda: problems.truss_buckling(**{**TRUSS, "bars": [[0, 2]]}), "mechanism"),
         (lambda: problems.truss_buckling(**{**TRUSS, "bars": [[2, 2]]}), "zero length"),

@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
+from .plant import Design
+
 # The H-infinity norm's relative accuracy. The iteration is quadratic, so the limit is not met.
 _ACCURACY, _ITERATION_LIMIT = 1e-9, 100
 
@@ -63,6 +65,45 @@ class ClosedLoop(NamedTuple):
                 break
         return float(peak)
 
+    @property
+    def continuous(self) -> "ClosedLoop":
+        """A continuous-time loop with the same H-infinity norm and the same storage functions."""
+        return self
+
     def _balanced(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         A, (scale, _) = scipy.linalg.matrix_balance(self.A, permute=False, separate=True)
         return A, self.B / scale[:, None], self.C * scale
+
+
+class SampledLoop(ClosedLoop):
+    """x[k + 1] = A x + B w, z = C x + D w. `control.ss(*loop, dt)` is the python-control system."""
+
+    __slots__ = ()
+
+    @property
+    def stable(self) -> bool:
+        return bool(np.isfinite(self.A).all() and np.abs(self.poles).max() < 1)
+
+    @property
+    def continuous(self) -> ClosedLoop:
+        """By the Cayley transform."""
+        A, B, C, D = self
+        inverse = np.linalg.inv(np.eye(len(A)) + A)
+        A = (A - np.eye(len(A))) @ inverse
+        return ClosedLoop(A, 2**0.5 * inverse @ B, 2**0.5 * C @ inverse, D - C @ inverse @ B)
+
+    @property
+    def hinf_norm(self) -> float:
+        return self.continuous.hinf_norm if self.stable else np.inf
+
+    @property
+    def h2_norm(self) -> float:
+        if not self.stable:
+            return np.inf
+        A, B, *_ = self.continuous
+        proper = ClosedLoop(A, B, self.C, 0 * self.D)
+        return float(np.hypot(proper.h2_norm, np.linalg.norm(self.D)))
+
+
+def loop_of(design: Design, K: np.ndarray) -> ClosedLoop:
+    return (SampledLoop if design.discrete else ClosedLoop)(*design.close(K))

@@ -1,0 +1,1 @@
+"""Output feedback of any order, for the H-infinity or the H2 norm."""

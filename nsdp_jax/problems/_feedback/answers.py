@@ -1,0 +1,74 @@
+"""What an instance's gains mean: as a controller, as closed loops, and as further starts."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._instance import Instance
+from .builders import designs_of, feedthrough, point_of
+from .closed_loop import loop_of
+from .inequalities import Tree
+from .start import find_start
+
+
+class Controller(NamedTuple):
+    """ds/dt = A s + B y, u = C s + D y. In discrete time the first gives the next s."""
+
+    A: Any
+    B: Any
+    C: Any
+    D: Any
+
+
+def _args_of(instance: Instance) -> Tree:
+    args = getattr(instance, "args", None)
+    if not (isinstance(args, dict) and "plant" in args):
+        raise TypeError("Expected an instance from `hinf_output_feedback` or `h2_output_feedback`.")
+    return args
+
+
+def _order(instance: Instance, K: Any) -> int:
+    args = _args_of(instance)
+    order = args["T"].shape[-1] - args["plant"].A.shape[-1]
+    if K.shape != (shape := tuple(size + order for size in args["plant"].gain_shape)):
+        raise ValueError(f"K must have shape {shape}, but has shape {K.shape}.")
+    return order
+
+
+def controller(instance: Instance, K: Any) -> Controller:
+    """K as (A, B, C, D), for `control.ss(*controller)`; in discrete time, add `dt` there.
+
+    Its output is u itself, with no change of sign, as `StateSpace.lft` expects.
+    """
+    K = K if isinstance(K, jax.core.Tracer) else np.array(K, float)
+    k = _order(instance, K)
+    return Controller(K[:k, :k], K[:k, k:], K[k:, :k], K[k:, k:])
+
+
+def closed_loop(instance: Instance, K: Any) -> Any:
+    """The `ClosedLoop` under K, with its `poles` and norms; for several plants, a list of them."""
+    K = np.asarray(K, float)
+    order, args, loops = _order(instance, K), instance.args, []
+    for design in designs_of(args["plant"], args["D22"], args["dt"] is not None):
+        loop = loop_of(design := design.widened(order), K)
+        proper = "gamma" not in instance.x0 and not design.discrete
+        loops.append(loop._replace(D=feedthrough(design, K)) if proper else loop)
+    return loops if args["plant"].A.ndim > 2 else loops[0]
+
+
+def draw_starts(instance: Instance, count: int, *, seed: int = 0) -> Tree:
+    """`count` starts for `multistart`: the instance's own, then ones from random gains."""
+    args = _args_of(instance)
+    if count < 1:
+        raise ValueError(f"`count` must be at least 1, but is {count}.")
+    designs = designs_of(args["plant"], args["D22"], args["dt"] is not None)
+    mask = np.ones(instance.x0["K"].shape, bool) if args["pattern"] is None else args["pattern"]
+    inverse, h2 = np.asarray(args["T_inverse"], float), "gamma" not in instance.x0
+    rng, starts = np.random.default_rng(seed), [instance.x0]
+    for _ in range(count - 1):
+        K, P, level = find_start(designs, np.asarray(mask), h2, rng)[0]
+        P = inverse.mT @ P.reshape(inverse.shape) @ inverse * level / float(args["level"])
+        starts.append(point_of(K, P, level, h2))
+    return jax.tree.map(lambda *leaves: jnp.asarray(np.stack(leaves)), *starts)

@@ -1,0 +1,215 @@
+"""From a user's plants to an instance."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ... import Symmetric
+from .._instance import Instance, known, real_and_finite
+from .gains import GainSpace, natural_gains
+from .inequalities import H2, HINF, WORST_H2, Tree, dissipation
+from .modes import hidden_mode
+from .plant import Design, Plant, from_matrices
+from .start import HEADROOM, Start, find_start
+from .systems import common_step, from_systems, is_system
+
+# The loop must dissipate this share of what the start does. That makes the inequality strict,
+# so that it proves stability even where P is singular.
+_MARGIN = 1e-6
+# A feedthrough this small against its own terms is one that the solver has cancelled.
+_CANCELLED = 1e-6
+
+
+def designs_of(plant: Plant, D22: Any, discrete: bool) -> list[Design]:
+    """Each plant, in NumPy."""
+    stacks = jax.tree.map(lambda m: np.asarray(m, float).reshape(-1, *m.shape[-2:]), (plant, D22))
+    plants = [Plant(*matrices) for matrices in zip(*stacks[0], strict=True)]
+    return [
+        Design(p, None if D22 is None else stacks[1][i], discrete) for i, p in enumerate(plants)
+    ]
+
+
+def _mask(shape: tuple[int, ...], pattern: Any) -> np.ndarray:
+    mask = np.ones(shape, bool) if pattern is None else np.asarray(pattern)
+    if mask.shape != shape or not np.isin(mask, (0, 1)).all():
+        raise ValueError(f"pattern must be a boolean mask of K's shape, {shape}.")
+    return mask.astype(bool)
+
+
+def _coordinates(designs: list[Design], start: Start, stable: bool) -> Tree:
+    """Those in which the start has P = I, and two margins in them.
+
+    The H-infinity margin shrinks with gamma. From a stabilising start every iterate is strictly
+    feasible, so that is enough. From any other, gamma and P could go to 0 together, so a second
+    margin stays fixed.
+    """
+    T = np.linalg.cholesky(start.P).mT
+    inverse, identity, margins = np.linalg.inv(T), np.eye(T.shape[-1]), []
+    for design, *both in zip(designs, T, inverse, strict=True):
+        design = design.widened(len(identity) - len(design.plant.A)).transformed(*both)
+        values, vectors = np.linalg.eigh(dissipation(design, design.close(start.K)[0], identity))
+        margins.append(_MARGIN * (vectors * np.abs(values)) @ vectors.T)
+    margin = np.stack(margins)
+    return {"T": T, "T_inverse": inverse, "margin": margin, "fixed_margin": margin * (not stable)}
+
+
+def point_of(K: Any, P: Any, level: Any, h2: bool) -> Tree:
+    bound = {} if P.ndim == 2 else {"bound": HEADROOM * level}
+    return {"K": K, "P": Symmetric(P)} | (bound if h2 else {"gamma": level})
+
+
+def feedthrough(design: Design, K: np.ndarray) -> np.ndarray:
+    plant, D = design.plant, design.close(K)[3]
+    # A gain that should be 0 is judged against the size that the plant gives a gain.
+    gain = np.abs(design.effective(K)) + natural_gains(design)
+    terms = np.linalg.norm(np.abs(plant.D11) + np.abs(plant.D12) @ gain @ np.abs(plant.D21))
+    return D * (np.linalg.norm(D) > _CANCELLED * terms)
+
+
+def _refuse_infinite_h2(designs: list[Design], mask: np.ndarray) -> None:
+    if designs[0].D22 is None:
+        groups, order = [designs], len(mask) - designs[0].plant.gain_shape[0]
+        mask = mask[order:, order:]
+    else:  # each plant has an effective gain of its own, which the pattern does not bind
+        groups = [[design._replace(D22=None)] for design in designs]
+        mask = np.ones(designs[0].plant.gain_shape, bool)
+    for group in groups:
+        K = GainSpace.of(group, mask, True).origin
+        if any(feedthrough(design, K).any() for design in group):
+            raise ValueError("The H2 norm is infinite: no gain makes D11 + D12 K D21 zero.")
+
+
+def _why_unstable(designs: list[Design]) -> str | None:
+    for index, design in enumerate(designs):
+        if mode := hidden_mode(design):
+            name = f"plant {index}" if len(designs) > 1 else "the plant"
+            return (
+                f"No controller stabilises {name}: it has an {mode}. If the mode is a weight's, "
+                "move that pole to where it is stable."
+            )
+    return None
+
+
+def _read(matrices: tuple[Any, ...], nmeas: Any, ncon: Any, dt: Any) -> tuple[Plant, Any, Any]:
+    dt = common_step([dt])
+    if is_system(matrices[0]):
+        systems, first, second, *rest = matrices
+        if any(matrix is not None for matrix in rest):
+            raise TypeError("After a system, give only `nmeas` and `ncon`.")
+        counts = first if nmeas is None else nmeas, second if ncon is None else ncon
+        matrices, dt = from_systems(systems, *counts, dt)
+    elif nmeas is not None or ncon is not None:
+        raise TypeError("`nmeas` and `ncon` go with a python-control system.")
+    return *from_matrices(*matrices), dt
+
+
+def _build(
+    plant: Plant, D22: Any, dt: Any, pattern: Any, order: Any, max_gain: Any, h2: bool
+) -> Instance:
+    if isinstance(order, bool) or not isinstance(order, int | np.integer) or order < 0:
+        raise ValueError(f"`order` must be a whole number of controller states, not {order!r}.")
+    if max_gain is not None:
+        max_gain = real_and_finite("max_gain", max_gain)
+        if max_gain.ndim or ((value := known(max_gain)) is not None and value <= 0):
+            raise ValueError(f"`max_gain` must be a positive number, not {max_gain}.")
+    mask = _mask(tuple(int(size + order) for size in plant.gain_shape), pattern)
+    states, dtype = int(plant.A.shape[-1] + order), plant.A.dtype
+    stack = (*plant.A.shape[:-2], states, states)
+    problem = HINF if not h2 else H2 if len(stack) == 2 else WORST_H2
+    shapes: Tree = dict.fromkeys(("T", "T_inverse", "margin", "fixed_margin"), stack)
+    shapes |= {"K": mask.shape, "level": ()}
+
+    def prepare(plant: Plant, D22: Any) -> Tree:
+        designs = designs_of(plant, D22, bool(dt))
+        start, stable = find_start(designs, mask, h2)
+        found = _coordinates(designs, start, stable) | {"K": start.K, "level": start.level}
+        return {key: np.asarray(found[key], dtype).reshape(shapes[key]) for key in shapes}
+
+    values = jax.tree.map(known, (plant, D22))
+    if len(jax.tree.leaves(values)) < len(jax.tree.leaves((plant, D22))):
+        like = {key: jax.ShapeDtypeStruct(shape, dtype) for key, shape in shapes.items()}
+        frozen = jax.lax.stop_gradient((plant, D22))
+        args = jax.pure_callback(prepare, like, *frozen, vmap_method="sequential")
+    else:
+        designs = designs_of(values[0], values[1], bool(dt))
+        if h2 and not dt:
+            _refuse_infinite_h2(designs, mask)
+        args = prepare(*values)
+        if args["fixed_margin"].any() and (reason := _why_unstable(designs)):
+            # Programs rely on a result, not an error, for one static gain in continuous time.
+            if order or dt or D22 is not None or len(stack) > 2:
+                raise ValueError(reason)
+            problem = dataclasses.replace(problem, advice=reason)
+
+    args = jax.tree.map(jnp.asarray, args)
+    x0 = point_of(args.pop("K"), jnp.broadcast_to(jnp.eye(states), stack), args["level"], h2)
+    args |= {"plant": plant, "D22": D22, "dt": jnp.asarray(float(dt)) if dt else None}
+    args |= {"pattern": None if pattern is None else jnp.asarray(mask), "max_gain": max_gain}
+    return Instance(problem, x0, args)
+
+
+def hinf_output_feedback(
+    A: Any,
+    B1: Any = None,
+    B: Any = None,
+    C1: Any = None,
+    C: Any = None,
+    D11: Any = None,
+    D12: Any = None,
+    D21: Any = None,
+    D22: Any = None,
+    *,
+    pattern: Any = None,
+    nmeas: int | None = None,
+    ncon: int | None = None,
+    order: int = 0,
+    dt: Any = 0,
+    max_gain: Any = None,
+) -> Instance:
+    """Find a controller that stabilises a plant and minimises the H-infinity norm from w to z.
+
+        dx/dt = A x + B1 w + B u,   z = C1 x + D11 w + D12 u,   y = C x + D21 w + D22 u
+
+    The objective bounds the norm. `sol.x["K"]` is [[A_K, B_K], [C_K, D_K]] for a controller with
+    `order` states, which `controller` splits; with none, u = K y. `pattern` is a boolean mask of
+    the entries of K that may be nonzero, and `max_gain` bounds K's largest singular value. `dt`
+    is as in python-control.
+
+    A python-control system may stand in for the matrices, as in
+    `hinf_output_feedback(system, nmeas, ncon)`. A list of systems, or matrices with a leading
+    axis, asks for one controller and the worst of the norms.
+
+    The best gain is often infinite. The solve then ends `acceptable`, at a stabilising gain whose
+    norm `closed_loop` recomputes.
+    """
+    read = _read((A, B1, B, C1, C, D11, D12, D21, D22), nmeas, ncon, dt)
+    return _build(*read, pattern, order, max_gain, h2=False)
+
+
+def h2_output_feedback(
+    A: Any,
+    B1: Any = None,
+    B: Any = None,
+    C1: Any = None,
+    C: Any = None,
+    D11: Any = None,
+    D12: Any = None,
+    D21: Any = None,
+    D22: Any = None,
+    *,
+    pattern: Any = None,
+    nmeas: int | None = None,
+    ncon: int | None = None,
+    order: int = 0,
+    dt: Any = 0,
+    max_gain: Any = None,
+) -> Instance:
+    """As `hinf_output_feedback`, for the H2 norm. The objective bounds its square.
+
+    In continuous time the norm is finite only without feedthrough, so that is a constraint.
+    """
+    read = _read((A, B1, B, C1, C, D11, D12, D21, D22), nmeas, ncon, dt)
+    return _build(*read, pattern, order, max_gain, h2=True)

@@ -1,0 +1,112 @@
+"""The bounded-real and the Lyapunov inequality, as problems in the controller K.
+
+Both are stated for the state T x in which the start's storage function is the identity, with the
+norm measured against the start's. `sol.x["P"]` is in those terms. Several plants share K and the
+bound, and each has its own P.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ... import Problem
+from .plant import Design
+
+Tree = dict[str, Any]
+
+
+def _for_each_plant(function: Callable[[Design, Tree, Tree], Array]) -> Callable[..., Array]:
+    def of_all(x: Tree, args: Tree) -> Array:
+        K = x["K"] if args["pattern"] is None else jnp.where(args["pattern"], x["K"], 0)
+
+        def of_one(P: Array, own: Tree) -> Array:
+            design = Design(own["plant"], own["D22"], args["dt"] is not None)
+            design = design.widened(len(P) - len(design.plant.A))
+            design = design.transformed(own["T"], own["T_inverse"])
+            return function(design, x | {"K": K, "P": P}, args | own)
+
+        own = {
+            key: args[key] for key in ("plant", "D22", "T", "T_inverse", "margin", "fixed_margin")
+        }
+        return (jax.vmap(of_one) if x["P"].ndim == 3 else of_one)(x["P"], own)
+
+    return of_all
+
+
+@_for_each_plant
+def _bounded_real(design: Design, x: Tree, args: Tree) -> Array:
+    """-[[A'P + PA, PB, C'], [B'P, -gamma I, D'], [C, D, -gamma I]], from three products with x.
+
+    In discrete time A stands for A - I, and the storage changes by [A B]' P [A B] more.
+    """
+    A, B1, B, C1, C, D11, D12, D21 = design.plant
+    P, level, (outputs, inputs) = x["P"], args["level"], D11.shape
+    widen = lambda *blocks: jnp.pad(jnp.hstack(blocks), ((0, 0), (0, outputs)))
+    measured = design.effective(x["K"]) @ -widen(C, D21)
+    change = B @ measured - widen(design.motion(A), B1)
+    bottom = (D12 / level) @ measured - widen(C1, D11) / level
+    half = jnp.vstack([P @ change, jnp.zeros((inputs, change.shape[1])), bottom])
+    if design.discrete:
+        half -= change.T @ P @ change / 2
+    bound = jax.scipy.linalg.block_diag(-args["margin"], jnp.eye(inputs + outputs)) / level
+    return half + half.T + x["gamma"] * bound - jnp.pad(args["fixed_margin"], (0, inputs + outputs))
+
+
+def dissipation(design: Design, A: Any, P: Any) -> Any:
+    """How fast x'Px falls, as a quadratic form."""
+    A = design.motion(A)
+    return -(A.T @ P + P @ A + (A.T @ P @ A if design.discrete else 0))
+
+
+@_for_each_plant
+def _lyapunov(design: Design, x: Tree, args: Tree) -> Array:
+    A, _, C, _ = design.close(x["K"])
+    return dissipation(design, A, x["P"]) - C.T @ C / args["level"] - args["margin"]
+
+
+@_for_each_plant
+def _energy(design: Design, x: Tree, args: Tree) -> Array:
+    _, B, _, D = design.close(x["K"])
+    return args["level"] * jnp.sum(B * (x["P"] @ B)) + (jnp.sum(D * D) if design.discrete else 0)
+
+
+def _shared(x: Tree, args: Tree) -> Tree:
+    if args["max_gain"] is None:
+        return {"P": x["P"]}
+    K = x["K"] / args["max_gain"]
+    return {"P": x["P"], "gain": jnp.block([[jnp.eye(len(K)), K], [K.T, jnp.eye(len(K.T))]])}
+
+
+def _zeros(x: Tree, args: Tree) -> Tree:
+    return {} if args["pattern"] is None else {"pattern": jnp.where(args["pattern"], 0, x["K"])}
+
+
+def _zeros_and_feedthrough(x: Tree, args: Tree) -> Tree:
+    # The feedthrough is constrained even if every gain leaves it zero: the plant may be replaced.
+    feedthrough = _for_each_plant(lambda design, x, _: design.close(x["K"])[3])
+    return _zeros(x, args) | ({"feedthrough": feedthrough(x, args)} if args["dt"] is None else {})
+
+
+_ADVICE = "No gain of this form was found that stabilises the plant, and there may be none."
+HINF = Problem(
+    objective=lambda x, _: x["gamma"],
+    psd=lambda x, args: {"bounded_real": _bounded_real(x, args)} | _shared(x, args),
+    eq=_zeros,
+    advice=_ADVICE,
+)
+H2 = Problem(
+    objective=_energy,
+    psd=lambda x, args: {"lyapunov": _lyapunov(x, args)} | _shared(x, args),
+    eq=_zeros_and_feedthrough,
+    advice=_ADVICE,
+)
+WORST_H2 = Problem(
+    objective=lambda x, _: x["bound"],
+    psd=H2.psd,
+    eq=H2.eq,
+    ineq=lambda x, args: x["bound"] - _energy(x, args),
+    advice=_ADVICE,
+)
