@@ -7,7 +7,7 @@ from jax import lax
 from jaxtyping import PyTree
 
 from .._model.cones import KINDS, match
-from .._model.curvature import dense_is_affordable
+from .._model.costs import dense_is_affordable
 from .._model.optimality import dense_curvature, first_order, lanczos_curvature
 from .._model.problem import Constraints, Problem
 from .._model.program import Program

@@ -11,11 +11,12 @@ from jax import Array, lax
 from jaxtyping import PyTree
 
 from .._derivatives.implicit import attach
-from .._methods.driver import Outcome, minimise, tries_projection, uses_dense_steps
+from .._methods.driver import Outcome, minimise, tries_projection, uses_whole_jacobian
 from .._methods.history import Log, Rows
 from .._methods.outer.base import Warm
 from .._methods.settings import TrustRegion
 from .._model.cones import KINDS, Cones
+from .._model.costs import sparsity_may_pay
 from .._model.optimality import dense_curvature, first_order, lanczos_curvature
 from .._model.problem import Problem
 from .._model.program import Program, unbounded_rows
@@ -106,7 +107,7 @@ def run(
     with numerics():
         program = Program.of(problem, variables, like, args)
         _warn_of_real_variables(variables, program)
-        x0, dense = lax.stop_gradient(variables.pack(like)), uses_dense_steps(solver, program)
+        x0, dense = lax.stop_gradient(variables.pack(like)), uses_whole_jacobian(solver, program)
         fixed = program.frozen()
         method = f"{type(solver).__name__}, {type(solver.inner).__name__}, {dense}"
         log = Log.empty(
@@ -122,8 +123,9 @@ def run(
             jnp.full((), jnp.nan, x0.dtype),
         )
         if checked:
-            # A projection needs no n x n matrix, and should not wait for a report that does.
-            exactly = dense and not (tries_projection(solver, program) and x0.size > _SMALL)
+            # A convex problem that needed no whole Jacobian should not wait for a report that does.
+            spared = tries_projection(solver, program) and x0.size > _SMALL
+            exactly = dense and not (spared or (program.linear and sparsity_may_pay(program)))
             least = dense_curvature(*found) if exactly else lanczos_curvature(*found)[0]
         x, multipliers, objective = attach(
             program, outcome._replace(log=Log(log.counts, None, None)), dense=dense

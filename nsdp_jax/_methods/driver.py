@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._model.assessment import feasibility
-from .._model.curvature import dense_is_affordable
+from .._model.costs import dense_is_affordable, factor_is_affordable
 from .._model.program import Program
 from .._model.results import CODE, RUNNING
 from .._model.scaling import Scales, Units, find_units, measure
@@ -42,7 +42,8 @@ class Outcome(NamedTuple):
     projected: Projected | None = None
 
 
-def uses_dense_steps(solver: Solver, program: Program) -> bool:
+def uses_whole_jacobian(solver: Solver, program: Program) -> bool:
+    """Whether the curvature's report, derivatives and warm starts may."""
     if not isinstance(solver.inner, TrustRegion):
         return False
     matrix_free = solver.inner.matrix_free
@@ -50,14 +51,18 @@ def uses_dense_steps(solver: Solver, program: Program) -> bool:
 
 
 def _methods(solver: Solver, program: Program, units: Units, tol: float) -> tuple[Inner, Outer]:
-    newton, dense = isinstance(solver.inner, TrustRegion), uses_dense_steps(solver, program)
+    newton, dense = isinstance(solver.inner, TrustRegion), uses_whole_jacobian(solver, program)
     # Iterative steps prefer the method of multipliers, but its iterates leave the cones. Newton's
     # do so only where the problem provably has no pole or false minimum outside.
     harmless = program.structure.quadratic_objective and program.affine_constraints
+    harmless &= not any(program.structure.interior)
+    # They converge well only with the curvature of a quadratic objective.
+    if solver.inner == TrustRegion() and not isinstance(solver, PenaltyMethod):
+        dense |= (program.linear or not harmless) and factor_is_affordable(program)
     outer: Outer
     if isinstance(solver, PenaltyMethod):
         outer = Algorithm1(program, units, tol, solver)
-    elif not dense and (harmless or not newton) and not any(program.structure.interior):
+    elif not dense and (harmless or not (newton or any(program.structure.interior))):
         outer = Multipliers(program, units)
     else:
         outer = Barrier(program, units, tol, newton, program.linear)
@@ -87,7 +92,7 @@ def _inside(
         return total(~is_positive_definite(g) for g in fences.constraints(x).psd) == 0
 
     def search(found: tuple[Array, Array]) -> tuple[Array, Array]:
-        units, dense = find_units(fences, x), dense_is_affordable(fences)
+        units, dense = find_units(fences, x), factor_is_affordable(fences)
         methods = (
             Dense(fences, True) if dense else MatrixFree(fences),
             Barrier(fences, units, tol, True, False),
@@ -160,7 +165,8 @@ def minimise(
         best, log, projected = shortcut.attempt(loop, first.best, warm.multipliers.eq, log, usable)
         result = jnp.where(best.certified, CODE["successful"], first.result)
         first = first._replace(best=best, log=log, result=result)
-    if warm.near is not False and inner.dense and isinstance(outer, Barrier) and not fenced:
+    newton = uses_whole_jacobian(solver, program) and isinstance(outer, Barrier)
+    if warm.near is not False and newton and not fenced:
         carry_on = lambda s: _continued(program, s[0], s[1], s[2], tol, max_steps - log.inner_steps)
         x, warm, first = when(first.result == RUNNING, carry_on, (x, warm, first))
     outcome = _iterated(loop, solver, x, warm, first)

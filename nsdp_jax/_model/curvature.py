@@ -15,17 +15,13 @@ from jax import Array, lax
 
 from .._numerics.arrays import eps, matmul, tiny
 from .._numerics.probes import generic
+from .._numerics.transforms import map_in_chunks
 from .cones import Cones, Stacks
 from .program import Program
 from .scaling import column_norms
 
 # Below this order, choosing a rank costs more than the full products do.
 LOW_RANK_ORDER = 48
-# Dense forms cope with any conditioning, so they are used until one costs about a tenth of a
-# second on a CPU. Nonlinear constraints lose more without them, and get twenty times as much.
-_DENSE_FLOPS = 5e9
-# Several arrays the size of the Jacobian are alive at once; this keeps them under a gigabyte.
-_DENSE_ENTRIES = 2e7
 
 
 class Form(NamedTuple):
@@ -72,10 +68,17 @@ def gram(rows: Cones, weights: Cones) -> Array:
     return row_products(jax.tree.map(jnp.multiply, rows, weights), rows)
 
 
+def chunk_size(program: Program) -> int:
+    """How many variables' derivatives fit in a CPU's cache, or else keep a GPU busy."""
+    entries = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(program.shapes))
+    return min(program.size, max(1, 2**17 // (entries + program.size)))
+
+
 def lagrangian_hessian(program: Program, x: Array, multipliers: Cones) -> Array:
     if program.linear:
         return jnp.zeros((x.size, x.size), x.dtype)
-    return jax.vmap(program.hessian_product(x, multipliers))(jnp.eye(x.size, dtype=x.dtype))
+    rows = jax.vmap(program.hessian_product(x, multipliers))
+    return map_in_chunks(rows, jnp.eye(x.size, dtype=x.dtype), chunk_size(program))
 
 
 def low_rank_response(basis: Array, weights: Array) -> Callable[[Array], Array]:
@@ -139,13 +142,3 @@ def preconditioner(
     if form is not None:
         scaled += estimate_diagonal(pull, form) * units**2
     return (scaled + eps(units) ** 0.5 * jnp.mean(scaled) + tiny(units)) / units**2
-
-
-def dense_is_affordable(program: Program) -> bool:
-    """Whether n x n forms, and the Jacobian, are worth their time and memory."""
-    n, stacks = program.size, program.shapes.psd
-    entries = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(program.shapes))
-    rotations = sum(4 * math.prod(stack.shape) * stack.shape[-1] for stack in stacks)
-    flops = n * rotations + 2 * n * n * entries + n**3
-    budget = _DENSE_FLOPS * (1 if program.affine_constraints else 20)
-    return flops <= budget and n * max(n, entries) <= _DENSE_ENTRIES

@@ -64,12 +64,13 @@ class RelaxedBarrier(NamedTuple):
         """How far t may fall in one step: to the boundary, or as far again into the quartic."""
         return jnp.abs(t) + 3 * self.width
 
+    def root_curvature(self, t: Array) -> Array:
+        """The square root of minus the force's derivative."""
+        return self._depth(t) / jnp.maximum(t, self.width)
+
     def differences(self, a: Array, b: Array) -> Array:
-        """A mean of the two pieces' differences, by the share of [a, b] in each. None cancels."""
-        low, high = (f(a[..., None], b[..., None, :]) for f in (jnp.minimum, jnp.maximum))
-        wide = self._replace(width=self.width[..., None])
-        width, u, v = wide.width, wide._depth(low), wide._depth(high)
-        quartic = (u * u + u * v + v * v) / (3 * width**2)
-        logarithm = 1 / (jnp.maximum(low, width) * high)
-        both = ((width - low) * quartic + (high - width) * logarithm) / (high - low)
-        return jnp.where(low >= width, logarithm, jnp.where(high <= width, quartic, both))
+        """The geometric mean of the curvatures at both ends, which for the logarithm is exact.
+
+        As a product of two factors, it lets the Hessian be formed from sparse derivatives.
+        """
+        return self.root_curvature(a)[..., None] * self.root_curvature(b)[..., None, :]

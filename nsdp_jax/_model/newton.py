@@ -3,7 +3,7 @@
 A multiplier estimate Z belongs to the slack at which the kernel would push with just that force.
 The model's Hessian is the secant between that slack and the present one: the paper's divided
 differences, taken between two eigenbases P and Q. Inside the barrier this is the HKM direction of
-interior methods. With no estimate of its own, Q is P and it is the merit's Hessian.
+interior methods. With no estimate of its own, Q is P.
 """
 
 import jax.numpy as jnp
@@ -79,6 +79,17 @@ class Model:
         triples = zip(weights.kernels, point.spectra, others, strict=True)
         differences = tuple(weights.mu * k.differences(a, b) for k, a, b in triples)
         self.form = Form(Cones(weights.eq_weight, differences), left, right)
+        self._others = others
+
+    def factors(self) -> tuple[Stacks, Stacks]:
+        """L and R such that a barrier's form is tr(dG L dG R)."""
+        roots = lambda spectra: (
+            k.root_curvature(t) for k, t in zip(self.weights.kernels, spectra, strict=True)
+        )
+        left = map(
+            from_spectrum, self.form.left, (self.weights.mu * r for r in roots(self.point.spectra))
+        )
+        return tuple(left), tuple(map(from_spectrum, self.form.right, roots(self._others)))
 
     @property
     def fraction(self) -> Array:

@@ -61,3 +61,16 @@ def dependence(function: Callable[[Array], Any], like: Array) -> Any:
 
     jax.eval_shape(jax.vmap(lambda x: look(x, function(x))), like[None])
     return found[0]
+
+
+def map_in_chunks(function: Callable[[Array], T], items: Array, size: int) -> T:
+    """`function(items)` for a function that keeps the leading axis, `size` items at a time.
+
+    The last chunk is padded, where `lax.map` would compile the function again for it.
+    """
+    count = len(items)
+    if size >= count:
+        return function(items)
+    padded = jnp.concatenate([items, items[: -count % size]]) if count % size else items
+    found = lax.map(function, padded.reshape(-1, size, *items.shape[1:]))
+    return jax.tree.map(lambda a: a.reshape(len(padded), *a.shape[2:])[:count], found)

@@ -28,10 +28,6 @@ class Proposal(NamedTuple):
 
 class Inner(Protocol):
     @property
-    def dense(self) -> bool:
-        """Whether it factorises the Hessian, so that a second-order check costs only one step."""
-
-    @property
     def second_order(self) -> bool:
         """Whether it predicts its decrease and can check curvature."""
 

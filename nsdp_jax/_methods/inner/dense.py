@@ -7,16 +7,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._model.cones import Cones, inner_product
-from ..._model.curvature import gram, lagrangian_hessian, rotated_rows, row_products
+from ..._model.cones import inner_product
+from ..._model.costs import sparsity_may_pay
+from ..._model.curvature import lagrangian_hessian
 from ..._model.newton import Model
 from ..._model.program import Program
 from ..._numerics.arrays import diagonal, eps, outer, roundoff, tiny
 from ..._numerics.probes import generic, probes
-from ..._numerics.transforms import zeros_like_result
 from ..._steps.base import ACCEPT
 from ..._steps.dense import Search, more_sorensen
 from .base import Proposal, Request
+from .linearisation import Fixed, Linearisation, find_fixed, linearise
 
 # The weight in the metric of the constraints' curvature, and the share of it that each step renews.
 _CURVATURE_WEIGHT, _RENEWAL = 4.0, 0.2
@@ -40,7 +41,7 @@ class Curving(NamedTuple):
 class Memory(NamedTuple):
     shift: Array
     softest: Array
-    jacobian: Cones  # at the last point, and so at every point if the constraints are affine
+    fixed: Fixed | None
     curving: Curving | None
 
 
@@ -52,36 +53,37 @@ class Dense(eqx.Module):
 
     program: Program
     primal_dual: bool
-    dense: ClassVar[bool] = True
     second_order: ClassVar[bool] = True
+
+    @property
+    def _sparse(self) -> bool:
+        return self.primal_dual and sparsity_may_pay(self.program)
 
     def init(self, x: Array) -> Memory:
         zeros, curving = jnp.zeros_like(x), None
         if self.primal_dual and not self.program.affine_constraints:
             curving = Curving(outer(zeros), x, jnp.array(0))
-        at_x = lambda: self.program.jacobian(x)
-        jacobian = at_x() if self.program.affine_constraints else zeros_like_result(at_x)
-        return Memory(jnp.zeros((), x.dtype), zeros, jacobian, curving)
+        fixed = find_fixed(self.program, x, self._sparse)
+        return Memory(jnp.zeros((), x.dtype), zeros, fixed, curving)
 
     def propose(self, memory: Memory, model: Model, request: Request) -> tuple[Proposal, Memory]:
-        program, form, x = self.program, model.form, model.point.x
-        jacobian = memory.jacobian if program.affine_constraints else program.jacobian(x)
-        rows = rotated_rows(jacobian, form.left, form.right)
-        cones = gram(rows._replace(eq=rows.eq[:, :0]), form.weights._replace(eq=x[:0]))
-        own = lagrangian_hessian(program, x, model.multipliers)
-        hessian = own + cones + (rows.eq * form.weights.eq) @ rows.eq.T
+        program, x, local = (
+            self.program,
+            model.point.x,
+            linearise(model, memory.fixed, self._sparse),
+        )
+        own, rows = lagrangian_hessian(program, x, model.multipliers), local.equations
+        hessian = own + local.cones + (rows * model.weights.eq_weight) @ rows.T
         added = jnp.diag(model.stiffness + request.proximal)
 
         metric, unit = jnp.diag(request.sizes**-2) / x.size**0.5, model.gap
         if self.primal_dual:
-            metric += 2 * cones / model.gap
+            metric += 2 * local.cones / model.gap
         else:
             unit = jnp.max(
                 jnp.abs(model.gradient) * request.sizes + request.proximal / diagonal(metric)
             )
-        curving = memory.curving and _updated(
-            memory.curving, model, memory.jacobian, jacobian, metric
-        )
+        curving = memory.curving and _updated(memory.curving, model, metric)
         if curving is not None:
             metric += _CURVATURE_WEIGHT * curving.form
         # A variable that nothing moves stays exactly where it is. The noise breaks any symmetry.
@@ -98,12 +100,10 @@ class Dense(eqx.Module):
         )
         proposal = Proposal(step, request.check & (search.decrement < 2 * request.gain))
         if self.primal_dual:
-            proposal = _corrected(proposal, model, rows, own + added, search, request)
+            proposal = _corrected(proposal, model, local, own + added, search, request)
         if program.curved_equations:
-            proposal = proposal._replace(
-                bend=lambda d: self._bent(d, model, rows.eq, search, metric)
-            )
-        return proposal, Memory(search.shift, search.softest, jacobian, curving)
+            proposal = proposal._replace(bend=lambda d: self._bent(d, model, rows, search, metric))
+        return proposal, Memory(search.shift, search.softest, memory.fixed, curving)
 
     def _bent(self, step: Array, model: Model, rows: Array, search: Search, metric: Array) -> Array:
         """The step, plus Gauss-Newton corrections for the equations' curvature."""
@@ -120,16 +120,19 @@ class Dense(eqx.Module):
 
 
 def _corrected(
-    proposal: Proposal, model: Model, rows: Cones, rest: Array, search: Search, request: Request
+    proposal: Proposal,
+    model: Model,
+    local: Linearisation,
+    rest: Array,
+    search: Search,
+    request: Request,
 ) -> Proposal:
     """A Newton step with Mehrotra's corrector, if it still descends.
 
     `rest` is the Hessian less the constraints' form. That form grows as 1 / mu, and the rounding in
     its factor with it. So the corrector solves for the whole residual, which also refines the step.
     """
-    step, tree = proposal.step, jax.tree.map
-    push = lambda d: tree(lambda r: jnp.tensordot(d, r, 1), rows)
-    pull = lambda force: row_products(rows, tree(lambda f: f[None], force))[:, 0]
+    step, tree, push, pull = proposal.step, jax.tree.map, local.push, local.pull
     change = push(step.direction)
     correction = model.second_order_term(change)
     # The corrector's effect on the slope is g' K^-1 pull(correction).
@@ -146,11 +149,12 @@ def _corrected(
     return proposal._replace(step=step, change=change, correction=correction)
 
 
-def _updated(curving: Curving, model: Model, old: Cones, new: Cones, metric: Array) -> Curving:
+def _updated(curving: Curving, model: Model, metric: Array) -> Curving:
     form, x = model.form, model.point.x
     noise = lambda w: probes(_SAMPLES, w.shape, w.dtype, curving.seed) * jnp.sqrt(w)
     samples = form.restore(jax.tree.map(noise, form.weights))
-    change = row_products(jax.tree.map(jnp.subtract, new, old), samples)
+    pulls = lambda x: jax.vmap(jax.vjp(model.program.constraints, x)[1])(samples)[0]
+    change = jnp.subtract(*jax.vmap(pulls)(jnp.stack([x, curving.x]))).T
     moved = (x - curving.x) @ (metric + _CURVATURE_WEIGHT * curving.form) @ (x - curving.x)
     blend = (1 - _RENEWAL) * curving.form + _RENEWAL / (
         model.weights.mu * moved

@@ -23,7 +23,6 @@ class FirstOrder(eqx.Module):
     """
 
     optimiser: optax.GradientTransformation
-    dense: ClassVar[bool] = False
     second_order: ClassVar[bool] = False
 
     def init(self, x: Array) -> optax.OptState:

@@ -17,7 +17,6 @@ from .base import Proposal, Request
 
 class MatrixFree(eqx.Module):
     program: Program
-    dense: ClassVar[bool] = False
     second_order: ClassVar[bool] = True
 
     def init(self, x: Array) -> None:

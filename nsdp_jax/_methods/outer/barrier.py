@@ -9,16 +9,20 @@ from jax import Array
 
 from ..._model.assessment import Assessment
 from ..._model.kernels import RelaxedBarrier
-from ..._model.merit import Damping, Duals, Point, Weights, evaluate, implied_duals
+from ..._model.merit import Damping, Duals, Point, Weights, evaluate
 from ..._model.program import Program
 from ..._model.scaling import Units
-from ..._numerics.arrays import diagonal_matrix, eps, largest, matmul, outer, total
+from ..._numerics.arrays import diagonal_matrix, eps, largest, outer, total
 from ..._numerics.linalg import eigh
 from ..._numerics.transforms import when
 from .base import SETTLED, Ending, Progress, Subproblem, Warm, first_ending, violation_limit
+from .congruence import remeasured, stretched
 
 # The barrier fades beyond this slack, and the damping sets in at this many typical sizes.
 _REACH, _DAMPING_RADIUS = 0.1, 20.0
+# The barrier of a curved matrix can push x into a valley that leads to infinity. So its reach
+# shrinks, down to the first share, while the gap exceeds the second share of f's size.
+_LEAST_REACH, _LARGE_GAP = 0.01, 1e-3
 # mu starts at f's size, times this while a nonlinear matrix is outside its cone.
 _FEASIBILITY_FIRST = 1e4
 # A linear problem has no false minima, and its path is shortest from a start that dominates the
@@ -30,10 +34,11 @@ _WARM = 1e-3
 _REDUCTION, _MOST_REDUCTION = 5.0, 100.0
 # Any step ends a subproblem if it promises this share of the gap.
 _NEGLIGIBLE = 0.005
-# So do this many steps that together gain less than the gap.
-_WINDOW = 25
-# A matrix outside its cone is rescaled by at most this factor at a time, and this many times.
-_STRETCH, _MOST_STRETCHES = 10.0, 30
+# So do this many steps that together gain less than the gap. A linear problem has no curved
+# valleys to follow, and gets a quarter of them.
+_WINDOW = 40
+# A matrix outside its cone is stretched at most this many times.
+_MOST_STRETCHES = 30
 
 
 class Memory(NamedTuple):
@@ -82,7 +87,7 @@ class Barrier(eqx.Module):
         mu, widths, duals = when(warm.near, lambda _: self._resumed(point, warm), cold)
 
         widths = list(map(jnp.multiply, widths, relaxed))
-        kernels = tuple(RelaxedBarrier(w, _REACH * scale**2 + 2 * w) for w in widths)
+        kernels = self._kernels(widths, jnp.zeros_like(mu))
         # The damping must outweigh the barrier's push, which is 1 for each eigenvalue.
         sizes = _DAMPING_RADIUS * scale**2 * x.size**0.5 * units.typical
         damping, zero = Damping(x, sizes, 2.0 * program.order), jnp.zeros_like(mu)
@@ -93,6 +98,13 @@ class Barrier(eqx.Module):
         weights = Weights(mu, kernels, congruence, None, eq_weight, duals.y, damping)
         limit = self._limit(weights, point)
         return Subproblem(weights, point, duals if self.primal_dual else None, limit, memory)
+
+    def _kernels(self, widths: list[Array], closeness: Array) -> tuple[RelaxedBarrier, ...]:
+        """`closeness` is f's size over the gap."""
+        share = jnp.clip(_LARGE_GAP * closeness, _LEAST_REACH, 1)
+        reach = _REACH * (_DOMINANCE**2 if self.linear else 1)
+        pairs = zip(widths, self._curved, strict=True)
+        return tuple(RelaxedBarrier(w, reach * jnp.where(c, share, 1) + 2 * w) for w, c in pairs)
 
     def _resumed(self, point: Point, warm: Warm) -> tuple[Array, list[Array], Duals]:
         """mu from the gap that the old multipliers leave, and widths at which they are matched."""
@@ -126,7 +138,7 @@ class Barrier(eqx.Module):
         solved = (progress.promise < enough) & (whole | ~progress.at_edge) & self.primal_dual
         # The first steps of a subproblem only make up for the change in mu.
         gain = jnp.where(progress.steps > 2, memory.gain + progress.decrease, 0)
-        window_over = progress.steps % _WINDOW == 0
+        window_over = progress.steps % (_WINDOW // 4 if self.linear else _WINDOW) == 0
         ending = first_ending(
             {
                 Ending.RUNAWAY: problem.is_running_away(self.units.rows.eq),
@@ -162,10 +174,10 @@ class Barrier(eqx.Module):
         fall = jnp.clip(_REDUCTION * gap / found.sharp_gap, _REDUCTION, reduction)
         fall = jnp.where(seeking | tightening, 1, fall)
         narrowing = jnp.where(tightening, 2, fall)
-        kernels = tuple(
-            kernel._replace(width=kernel.width / narrowing * ((_least(t) <= 0) | self.linear))
+        widths = [
+            kernel.width / narrowing * ((_least(t) <= 0) | self.linear)
             for kernel, t in zip(weights.kernels, point.spectra, strict=True)
-        )
+        ]
         stiffer = jnp.minimum(jnp.where(tightening, _REDUCTION, 1) * memory.eq_weight, 1 / eps(gap))
         least_gain = SETTLED / 4 * found.scales.gap
         memory = Memory(reduction, stiffer, 0 * gap, least_gain, memory.stretches + seeking)
@@ -174,37 +186,17 @@ class Barrier(eqx.Module):
         shifting = (gap < SETTLED * size) | (tightening & (gap < size))
         weights = weights._replace(
             mu=weights.mu / fall,
-            kernels=kernels,
+            kernels=self._kernels(widths, size / gap * fall),
             eq_weight=self._eq_weight(memory, weights.mu / fall, size),
             eq_shift=jnp.where(shifting & ~runaway, found.multipliers.eq, weights.eq_shift),
         )
         problem = problem._replace(weights=weights, memory=memory)
         if any(curved.any() for curved in self._curved):
-            problem = when(seeking, lambda problem: _stretched(problem, outside), problem)
+            problem = when(seeking, lambda problem: stretched(problem, outside), problem)
+            remeasure = lambda problem: remeasured(self.program, problem, found, self.units)
+            problem = when(~seeking & (gap > _LARGE_GAP * size), remeasure, problem)
         limit = jnp.where(runaway, problem.limit, self._limit(problem.weights, problem.point))
         return problem._replace(limit=limit), gap < self.tol**2 * found.scales.gap
 
     def report(self, problem: Subproblem, stationarity: Array) -> tuple[Array, Array]:
         return stationarity, 1 / problem.weights.mu
-
-
-def _stretched(problem: Subproblem, outside: list[Array]) -> Subproblem:
-    """Judge each eigenvalue of these matrices against its own size, by putting it 4 widths from 0.
-
-    In a fixed scale the cheapest way to shrink a violation is to shrink the whole matrix, as when a
-    Lyapunov matrix collapses to zero.
-    """
-    weights, point = problem.weights, problem.point
-    stretches = [
-        jnp.where(out, jnp.clip(4 * kernel.width / jnp.abs(t), 1 / _STRETCH, _STRETCH), 1)
-        for out, kernel, t in zip(outside, weights.kernels, point.spectra, strict=True)
-    ]
-    parts = zip(weights.congruence, point.vectors, stretches, strict=True)
-    congruence = tuple(matmul(t, p) * s[:, None] ** 0.5 for t, p, s in parts)
-    weights = weights._replace(congruence=congruence)
-    point = point._replace(
-        spectra=tuple(map(jnp.multiply, point.spectra, stretches)),
-        vectors=tuple(diagonal_matrix(jnp.ones_like(s)) for s in stretches),
-    )
-    duals = problem.duals and implied_duals(weights, point)._replace(y=problem.duals.y)
-    return problem._replace(weights=weights, point=point, duals=duals)
