@@ -37,6 +37,7 @@ TABLES = {
     "large-correlation": Table(scale.large_correlation),
     "large-sdplib": Table(scale.large_sdplib, reliability.count_right),
     "large-plants": Table(scale.large_plants, reliability.count_right),
+    "sparse": Table(scale.sparse, reliability.count_right),
     "growth": Table(scale.growth, plot=plots.time_against_size),
 }
 

@@ -16,7 +16,8 @@ from nsdp_jax.problems import Instance
 
 from . import judge
 
-LARGE_PLANTS = ("HE6", "JE3", "AC14", "EB5", "CSE2")
+# The least H-infinity norms seen, by short searches.
+LARGE_PLANTS = {"HE6": 192.4, "JE3": 5.096, "AC14": 102.5, "EB5": 2.0564, "CSE2": 0.02}
 # PENLAB 1.04's local optima (Fiala, Kocvara and Stingl).
 TRUSS_VOLUMES = {"tim": 12086.520, "t3x3": 8.1776804}
 

@@ -1,5 +1,6 @@
 """Tables of time and peak memory on large problems. Each row runs in a process of its own."""
 
+import shutil
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -9,12 +10,10 @@ import numpy as np
 import nsdp_jax as nsdp
 from nsdp_jax import problems
 
-from . import data, harness, judge, reliability, speed
+from . import data, harness, judge, nonsmooth_peer, reliability, sparse_problems, speed
 from .harness import Row, Settings
 
 _TIME_LIMIT = 1800
-# A step on a large plant takes up to a second, and every iterate is a stabilising gain.
-_PLANT_STEPS = 100
 
 
 def _row(settings: Settings, name: Any, function: Callable[..., Row], *args: Any) -> Row:
@@ -31,21 +30,51 @@ def large_correlation(settings: Settings) -> Iterator[Row]:
 def large_sdplib(settings: Settings) -> Iterator[Row]:
     optima = data.sdplib_optima(settings.folder, "large")
     for name in settings.chosen(optima):
-        yield _row(settings, name, reliability.sdplib_row, settings, name, optima[name])
+        row = _row(settings, name, reliability.sdplib_row, settings, name, optima[name])
+        if shutil.which("csdp"):
+            row["CSDP seconds"] = speed.csdp_seconds(settings, name, optima[name])
+        yield row
 
 
 def _plant_row(settings: Settings, name: str) -> Row:
-    plant = data.plant(settings.folder, name)
+    """Both start from the builder's gain. BFGS stops within 1% of the least norm known."""
+    plant, least = data.plant(settings.folder, name), data.LARGE_PLANTS[name]
     instance = problems.hinf_output_feedback(*plant)
-    sol, row = harness.solve(instance, _PLANT_STEPS)
-    first, last = (judge.hinf_norm(plant, np.asarray(x["K"])) for x in (instance.x0, sol.x))
-    norms = {"norm at the start": first, "norm": last, "right": last < np.inf}
-    return {"name": name, "states": len(plant[0]), **norms, **row}
+    start = np.asarray(instance.x0["K"])
+    seconds, K = nonsmooth_peer.bfgs(plant, start, 1.01 * least, settings.time_limit)
+    sol, row = harness.solve(instance)
+    ours, theirs = (100 * (judge.hinf_norm(plant, k) / least - 1) for k in (sol.x["K"], K))
+    peer = {"BFGS % above": theirs, "BFGS seconds": seconds}
+    return {
+        "name": name,
+        "states": len(plant[0]),
+        "% above": ours,
+        "right": ours <= 1,
+        **row,
+        **peer,
+    }
 
 
 def large_plants(settings: Settings) -> Iterator[Row]:
     for name in settings.chosen(data.LARGE_PLANTS):
         yield _row(settings, name, _plant_row, settings, name)
+
+
+def _sparse_row(name: str, size: int) -> Row:
+    case = sparse_problems.CASES[name][0](size)
+    sol, row = harness.solve(case.instance)
+    x, seconds = harness.timed(case.peer())
+    (ours, violation), (theirs, peer_violation) = case.judge(np.asarray(sol.x)), case.judge(x)
+    right = bool(sol.success) and violation < 1e-6 and ours <= theirs + 1e-5 * abs(theirs)
+    peer_right = peer_violation < 1e-6 and theirs <= ours + 1e-5 * abs(ours)
+    peer = {"peer": case.peer_name, "peer right": peer_right, "peer seconds": seconds}
+    return {"name": name, "unknowns": len(x), "right": right, **row, **peer}
+
+
+def sparse(settings: Settings) -> Iterator[Row]:
+    for name in settings.chosen(sparse_problems.CASES):
+        for size in sparse_problems.CASES[name][1:]:
+            yield _row(settings, name, _sparse_row, name, size)
 
 
 _LARGEST_EIGENVALUE = nsdp.Problem(lambda t, _: t, lambda t, A: t * jnp.eye(A.shape[-1]) - A)

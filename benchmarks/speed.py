@@ -52,9 +52,11 @@ def correlation(settings: Settings) -> Iterator[Row]:
 
 
 def weighted_correlation(settings: Settings) -> Iterator[Row]:
-    """A weight in [0.5, 1.5] on each entry, so that the problem is no projection."""
+    """A weight on each entry, log-uniform over some decades, so that it is no projection."""
     for order in settings.chosen([100, 200]):
-        yield _against_scs(order, 1 + data.almost_correlation(order, 1) / 2)
+        for decades in (0.5, 2):
+            weights = 10 ** (decades / 2 * data.almost_correlation(order, 1))
+            yield {"decades": decades, **_against_scs(order, weights)}
 
 
 def _value_and_gradient(
@@ -100,7 +102,7 @@ def _peer_on_sdplib(settings: Settings, peer: Any, name: str, printed: str) -> R
     return {"seconds": seconds, "right": sdp.is_solved_by(x, printed)}
 
 
-def _csdp_seconds(settings: Settings, name: str, printed: str) -> float | None:
+def csdp_seconds(settings: Settings, name: str, printed: str) -> float | None:
     path = data.sdplib_path(settings.folder, name)
     try:
         seconds, x = conic_peers.csdp(path, settings.time_limit)
@@ -117,7 +119,7 @@ def sdplib(settings: Settings) -> Iterator[Row]:
     for name in settings.chosen(optima):
         row = reliability.sdplib_row(settings, name, optima[name])
         if shutil.which("csdp"):
-            row["CSDP seconds"] = _csdp_seconds(settings, name, optima[name])
+            row["CSDP seconds"] = csdp_seconds(settings, name, optima[name])
         for title, variants in peers.items():
             best = None
             for peer in variants:

@@ -39,7 +39,7 @@ def constraint_leaves(problem, kind, x, args):
 def violation(problem, x, args=None):
     worst = [-np.linalg.eigvalsh(g).min() for g in constraint_leaves(problem, "psd", x, args)]
     worst += [np.abs(g).max() for g in constraint_leaves(problem, "eq", x, args)]
-    worst += [-h.min() for h in constraint_leaves(problem, "ineq", x, args)]
+    worst += [-h.min(initial=0) for h in constraint_leaves(problem, "ineq", x, args)]
     return max(0, *worst)
 
 
@@ -62,7 +62,7 @@ def assert_kkt(problem, x0, sol, args=None, tol=1e-6):
     assert all(
         np.linalg.eigvalsh(z).min() >= -(tol**2) * max(1, abs(z).max()) for z in duals["psd"]
     )
-    assert all(w.min() >= 0 for w in duals["ineq"])
+    assert all(w.min(initial=0) >= 0 for w in duals["ineq"])
     assert np.abs(products(sol.x)).max(initial=0) <= tol
 
     marks = jax.tree.leaves(x0, is_leaf=lambda leaf: isinstance(leaf, nsdp.Symmetric))

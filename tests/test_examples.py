@@ -30,6 +30,7 @@ PAGES = [
 ]
 
 
+@pytest.mark.filterwarnings("ignore::FutureWarning:control", "ignore::DeprecationWarning:control")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_pages(page):
     code = "\n".join(python_blocks(page.read_text()))
@@ -38,11 +39,12 @@ def test_pages(page):
 
 
 def test_docstrings():
-    scope = {"jax": jax, "jnp": jnp, "nsdp": nsdp}
+    scope = {"jax": jax, "jnp": jnp, "nsdp": nsdp, "polynomial": nsdp.polynomial}
     for name in (
         "Problem",
         "Interior",
         "spectral",
+        "polynomial",
         "psd_penalty",
         "check_optimality",
         "solve",
@@ -53,6 +55,7 @@ def test_docstrings():
         exec(block, scope)
     assert scope["residuals"].stationarity < 1e-12
     assert scope["inside"] == pytest.approx(1) and scope["bend"] == pytest.approx(-4)
+    assert scope["least"] == pytest.approx(-1)
     assert scope["slope"] == pytest.approx(1) and scope["sol"].x < -1
 
 
@@ -62,10 +65,8 @@ def test_links_and_the_reference_are_whole():
             assert (page.parent / target).exists(), (page.name, target)
 
     reference = (ROOT / "docs" / "reference.md").read_text()
-    assert all(
-        f"`{name}" in reference
-        for name in [*nsdp.__all__, *problems.__all__, *plot.__all__, *nsdp.spectral.__all__]
-    )
+    modules = nsdp, problems, plot, nsdp.spectral, nsdp.polynomial
+    assert all(f"`{name}" in reference for module in modules for name in module.__all__)
     tests = "".join(path.read_text() for path in ROOT.glob("tests/**/*.py"))
     cited = re.findall(r"`(test_\w+)`", (ROOT / "docs" / "mathematics.md").read_text())
     assert cited and all(f"def {name}(" in tests for name in cited)

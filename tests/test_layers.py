@@ -23,6 +23,6 @@ def test_imports_run_one_way():
 
 
 def test_builders_plots_and_the_command_line_use_public_names():
-    for path in [*PACKAGE.glob("problems/*.py"), PACKAGE / "plot.py"]:
+    for path in [*PACKAGE.glob("problems/**/*.py"), PACKAGE / "plot.py", PACKAGE / "polynomial.py"]:
         assert not set(imports(path)) & set(LAYERS), path
     assert set(imports(PACKAGE / "_api" / "cli.py")) == {""}

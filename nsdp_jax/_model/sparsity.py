@@ -13,6 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._numerics.arrays import diagonal, eps
+from .._numerics.probes import generic
 from .._numerics.transforms import map_in_chunks, repeat
 from .cones import Stacks
 from .curvature import Form, chunk_size, response
@@ -23,6 +25,8 @@ _TILE = 64
 # Fetching the numbers for a pair of entries, or for one entry of a product, takes as long as this
 # many floating-point operations in a matrix product.
 _FETCH = 200
+# The share of its digits that a row must keep.
+_DIGITS = 0.5
 _UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
@@ -150,5 +154,11 @@ def schur_complement(
     matrix = jnp.zeros((x.size, x.size), x.dtype)
     for parts in zip(pattern.stacks, left, right, strict=True):
         matrix = _add_pairs(matrix, *parts)
+    matrix += matrix.T
+    # Pairs can cancel too. One product shows which rows have, and those are found again.
+    roots = jnp.sqrt(jnp.abs(diagonal(matrix)))
+    trial = jnp.where(roots > 0, generic(x.shape, x.dtype) / roots, 0)
+    error = jnp.abs(matrix @ trial - rows(trial[None])[0])
+    heavy = pattern.heavy | ~(error <= eps(x) ** _DIGITS * x.size**0.5 * roots)
     # There are often only one or two heavy variables.
-    return _set_heavy(matrix + matrix.T, rows, pattern.heavy, math.isqrt(chunk))
+    return _set_heavy(matrix, rows, heavy, math.isqrt(chunk))

@@ -9,7 +9,7 @@ from .._numerics.probes import generic
 from .base import Step
 
 # The share of the gradient that a step may leave. Looser steps cost more eigendecompositions.
-FORCING = 0.01
+FORCING = 0.03
 # Past this many products, a new model does more good than another product.
 _PRODUCT_LIMIT = 400
 # In exact arithmetic n products would end the test of curvature. Rounding gets this many times n.

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._model.cones import Cones
+from ..._model.cones import Cones, Stacks
 from ..._model.costs import dense_is_affordable, gram_cost
 from ..._model.curvature import chunk_size, gram, rotated_rows, row_products
 from ..._model.newton import Model
@@ -43,7 +43,8 @@ def find_fixed(program: Program, x: Array, sparse: bool) -> Fixed | None:
         return None
     if not sparse:
         return Fixed(program.jacobian(x), None)
-    pattern, stacks = find_pattern(program, x), ()
+    stacks: Stacks = ()
+    pattern = find_pattern(program, x)
     if dense_is_affordable(program):
         find = lambda _=None: program.jacobian(x).psd
         stacks = when(pattern.cost >= gram_cost(program), find, zeros_like_result(find))

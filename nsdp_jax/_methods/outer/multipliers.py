@@ -22,7 +22,7 @@ from .base import Ending, Progress, Subproblem, Warm, first_ending, violation_li
 # A subproblem ends when its gradient has fallen to this share, or after so many steps.
 _RELATIVE_ERROR, _STEP_LIMIT = 0.1, 50
 # Unless the gap and the violation each fall by this factor, the walls get this much thinner.
-_PACE = 3.0
+_PACE = 2.0
 # An equation's first weight, against f's size.
 _EQ_WEIGHT = 10.0
 

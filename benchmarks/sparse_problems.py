@@ -1,0 +1,144 @@
+"""Three sparse applications of any size, each a plain `Problem` with a peer and a NumPy judge."""
+
+import importlib
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse as sparse
+
+import nsdp_jax as nsdp
+
+from . import conic_peers
+
+
+class Case(NamedTuple):
+    instance: tuple[nsdp.Problem, np.ndarray, Any]
+    judge: Callable[[np.ndarray], tuple[float, float]]  # the objective and the violation
+    peer_name: str
+    peer: Callable[[], Callable[[], np.ndarray]]  # builds its model, and returns the solve
+
+
+def truss(side: int) -> Case:
+    """The lightest cantilever on a square grid of nodes whose compliance is at most 1."""
+    nodes = np.argwhere(np.ones((side, side)))
+    near = np.abs(nodes[:, None] - nodes).max(-1) == 1
+    bars = np.argwhere(np.triu(near) & (nodes[:, 0] > 0))
+    span = nodes[bars[:, 1]] - nodes[bars[:, 0]]
+    # The wall's nodes get no rows, and row 0 is the compliance's.
+    rows = (2 * bars[:, :, None] + [0, 1]).reshape(-1, 4) - 2 * side + 1
+    b = np.hstack([-span, span]) / np.sum(span**2, 1, keepdims=True) * (rows > 0)
+    rows, order = np.maximum(rows, 0), 2 * side * (side - 1) + 1
+    places, values = (rows[:, :, None] * order + rows[:, None]), b[:, :, None] * b[:, None]
+    constant = np.zeros((order, order))
+    constant[0, 0], constant[0, -1], constant[-1, 0] = 1, 1 / side, 1 / side
+    assemble = lambda x: jnp.zeros(order**2).at[places].add(x[:, None, None] * values)
+    psd = lambda x, _: constant + assemble(x).reshape(order, order)
+    problem = nsdp.Problem(lambda x, _: x.sum(), psd, ineq=lambda x, _: x)
+    columns = np.repeat(np.arange(len(bars)), 16)
+    F = sparse.csc_matrix((values.ravel(), (places.ravel(), columns)), (order**2, len(bars)))
+
+    def judge(x: np.ndarray) -> tuple[float, float]:
+        least = np.linalg.eigvalsh(constant + (F @ x).reshape(order, order))[0]
+        return x.sum(), max(-least, -x.min(), 0)
+
+    count = len(bars)
+    A, right = -sparse.vstack([sparse.eye(count), F]), np.append(np.zeros(count), constant)
+    conic = conic_peers.Conic(
+        sparse.csc_matrix((count, count)), np.ones(count), A, right, 0, count, [order]
+    )
+    peer = lambda: conic_peers.clarabel(conic, 600)
+    return Case((problem, np.ones(count), None), judge, "Clarabel", peer)
+
+
+def _with_discs(model: Callable[[Any, Any], Any], start: np.ndarray, bounds: np.ndarray) -> Case:
+    """`model(x, xp)` gives f, a list of equations, and points (a, b) to keep in the unit disc.
+
+    We state each disc as a 2 x 2 matrix. IPOPT gets it as a scalar, and the bounds as bounds.
+    """
+
+    def discs(x: Any, _: None) -> Any:
+        a, b = model(x, jnp)[2]
+        return jnp.array([[1 + a, b], [b, 1 - a]]).transpose(2, 0, 1)
+
+    low, high = (np.flatnonzero(np.isfinite(side)) for side in bounds)
+    problem = nsdp.Problem(
+        objective=lambda x, _: model(x, jnp)[0],
+        psd=discs,
+        eq=lambda x, _: model(x, jnp)[1],
+        ineq=lambda x, _: (x[low] - bounds[0, low], bounds[1, high] - x[high]),
+    )
+
+    def judge(x: np.ndarray) -> tuple[float, float]:
+        value, equations, points = model(x, np)
+        excess = [*map(np.abs, equations), np.hypot(*points) - 1, bounds[0] - x, x - bounds[1]]
+        return value, np.concatenate(excess).max()
+
+    def peer() -> Callable[[], np.ndarray]:
+        ca: Any = importlib.import_module("casadi")
+        x = ca.SX.sym("x", len(start))
+        value, equations, (a, b) = model(x, ca)
+        g = ca.vertcat(*equations, a**2 + b**2 - 1)
+        options = {"tol": conic_peers.TOL, "print_level": 0, "sb": "yes"}
+        settings = {"ipopt": options, "print_time": False}
+        solver = ca.nlpsol("peer", "ipopt", {"x": x, "f": value, "g": g}, settings)
+        floor = np.where(np.arange(g.numel()) < g.numel() - a.numel(), 0, -np.inf)
+        limits = {"lbx": bounds[0], "ubx": bounds[1], "lbg": floor, "ubg": 0}
+        return lambda: np.ravel(solver(x0=start, **limits)["x"])
+
+    return Case((problem, start, None), judge, "IPOPT", peer)
+
+
+def _parts(x: Any, count: int, size: int) -> list[Any]:
+    return [x[k * size : (k + 1) * size] for k in range(count)]
+
+
+def power_network(buses: int) -> Case:
+    """AC optimal power flow on a ring with a generator at each bus, and rated lines."""
+    rng, ahead, behind = np.random.default_rng(0), *(np.roll(range(buses), k) for k in (-1, 1))
+    load, price = rng.uniform(0.2, 0.6, buses), rng.uniform(1, 3, buses)
+    conductance, susceptance, rating = 2.0, 10.0, 0.3
+
+    def model(x: Any, xp: Any) -> Any:
+        v, angle, p, q = _parts(x, 4, buses)
+
+        def flow(to: np.ndarray) -> tuple[Any, Any]:
+            along = v**2 - v * v[to] * xp.cos(angle - angle[to])
+            across = v * v[to] * xp.sin(angle - angle[to])
+            return (
+                conductance * along + susceptance * across,
+                susceptance * along - conductance * across,
+            )
+
+        (p1, q1), (p2, q2) = flow(ahead), flow(behind)
+        equations = [p - load - p1 - p2, q - load / 3 - q1 - q2, angle[:1]]
+        return xp.dot(p + p**2 / 2, price), equations, (p1 / rating, q1 / rating)
+
+    bounds = np.repeat([[0.95, -np.inf, 0, -0.5], [1.05, np.inf, 1, 0.5]], buses, 1)
+    return _with_discs(model, np.repeat([1.0, 0, 0.5, 0], buses), bounds)
+
+
+def long_horizon(steps: int) -> Case:
+    """A cart with a bounded speed and turn follows a wavy path."""
+    time, dt = np.arange(1, steps + 1) / 5, 0.2
+    before, started = np.roll(range(steps), 1), np.arange(steps) > 0
+
+    def model(x: Any, xp: Any) -> Any:
+        east, north, heading, speed, turn = _parts(x, 5, steps)
+        rates = speed * xp.cos(heading), speed * xp.sin(heading), turn
+        pairs = zip((east, north, heading), rates, strict=True)
+        equations = [state - state[before] * (1.0 * started) - dt * rate for state, rate in pairs]
+        errors = east - 0.7 * time, north - np.sin(0.8 * time), turn / 3
+        return sum(xp.dot(e, e) for e in errors), equations, (speed, turn)
+
+    start = np.concatenate([0.7 * time, np.repeat([0.0, 0, 0.7, 0], steps)])
+    return _with_discs(model, start, np.repeat([[-np.inf], [np.inf]], 5 * steps, 1))
+
+
+# Each with two sizes, of which the second has about ten times the unknowns.
+CASES = {
+    "truss": (truss, 4, 11),
+    "power network": (power_network, 25, 250),
+    "long horizon": (long_horizon, 25, 250),
+}

@@ -1,0 +1,89 @@
+"""The Hessian from sparse derivatives, against the plain sum in NumPy."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import assert_kkt, symmetric
+
+import nsdp_jax as nsdp
+from benchmarks import sparse_problems
+from nsdp_jax._model import costs
+from nsdp_jax._model.cones import Cones
+from nsdp_jax._model.curvature import Form
+from nsdp_jax._model.program import Program
+from nsdp_jax._model.sparsity import find_pattern, schur_complement
+from nsdp_jax._model.variables import Variables
+
+LINEAR = nsdp.Problem(lambda x, _: x.sum(), lambda x, F: [jnp.tensordot(x, f, 1) for f in F])
+
+
+def program_of(problem, x, args):
+    x = jnp.asarray(x)
+    return Program.of(problem, Variables.of(x), x, args)
+
+
+@jax.jit
+def formed(F, U, u, V, v):
+    x = jnp.zeros(len(F[0]))
+    program = program_of(LINEAR, x, F)
+    weights = Cones(x[:0], tuple(a[..., None] * b[:, None] for a, b in zip(u, v, strict=True)))
+    factors = [
+        [(B * s[:, None]) @ B.mT for B, s in zip(*pair, strict=True)] for pair in ((U, u), (V, v))
+    ]
+    pattern, form = find_pattern(program, x), Form(weights, U, V)
+    return pattern.heavy, [schur_complement(program, x, p, form, *factors) for p in (pattern, None)]
+
+
+def expected(F, U, u, V, v):
+    rotated = [a.swapaxes(1, 2) @ f @ b for f, a, b in zip(F, U, V, strict=True)]
+    parts = zip(rotated, u, v, strict=True)
+    return sum(np.einsum("ikab,jkab,ka,kb->ij", r, r, a, b, optimize=True) for r, a, b in parts)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_any_mixture_of_blocks_and_densities(seed):
+    rng, shapes, n = np.random.default_rng(seed), [(70, 1), (9, 3), (2, 24)], 90
+    density = 10 ** rng.uniform(-3.5, -1.5, n) * rng.choice([0, 1, 500], n, p=[0.1, 0.8, 0.1])
+    F = []
+    for count, order in shapes:
+        kept = np.tril(rng.random((n, count, order, order)) < density[:, None, None, None])
+        F.append(symmetric(rng, n, count, order) * (kept | kept.swapaxes(2, 3)))
+    bases = lambda: tuple(np.linalg.qr(rng.normal(size=(c, d, d)))[0] for c, d in shapes)
+    spectra = lambda: tuple(rng.uniform(0.1, 10, shape) for shape in shapes)
+    data = F, bases(), spectra(), bases(), spectra()
+    heavy, found = formed(*data)
+    assert 0 < heavy.sum() < n / 2
+    for matrix in found:
+        np.testing.assert_allclose(matrix, expected(*data), rtol=1e-10, atol=1e-9)
+
+
+def test_a_row_whose_pairs_cancel_is_found_again():
+    rng, order = np.random.default_rng(0), 24
+    b = np.eye(order) - np.roll(np.eye(order), 1, 0)
+    F = [b[:, None, :, None] * b[:, None, None]]
+    # The first F_i is all but orthogonal to the large eigenvalues.
+    U = (np.linalg.qr(np.column_stack([b[0], rng.normal(size=(order, order - 1))]))[0][None],)
+    u = (np.append(1e-10, np.ones(order - 1))[None],)
+    heavy, found = formed(F, U, u, U, u)
+    assert not heavy.any()
+    np.testing.assert_allclose(np.diag(found[0]), np.diag(expected(F, U, u, U, u)), rtol=1e-8)
+
+
+def test_a_max_cut_bound_on_an_odd_cycle_has_its_closed_form():
+    n = 61
+    laplacian = 2 * np.eye(n) - np.roll(np.eye(n), 1, 0) - np.roll(np.eye(n), -1, 0)
+    problem = nsdp.Problem(lambda x, _: x.sum(), lambda x, L: jnp.diag(x) - L / 4)
+    assert costs.sparsity_may_pay(program_of(problem, np.zeros(n), laplacian))
+    bound = lambda scale: nsdp.solve(problem, np.zeros(n), scale * laplacian).objective
+    np.testing.assert_allclose(
+        jax.value_and_grad(bound)(1.0), n / 2 * (1 + np.cos(np.pi / n)), 1e-6
+    )
+
+
+def test_a_long_horizon_with_many_small_blocks_is_feasible_and_stationary():
+    case = sparse_problems.long_horizon(50)
+    assert costs.sparsity_may_pay(program_of(*case.instance))
+    sol = nsdp.solve(*case.instance)
+    assert case.judge(np.asarray(sol.x))[1] < 1e-7
+    assert_kkt(*case.instance[:2], sol, tol=1e-5)
