@@ -30,6 +30,8 @@ from .trend import Trend, has_diverged
 
 # The Hessian may have negative curvature, and a Newton step a gain, of this many times `tol`.
 _SECOND_ORDER = 10.0
+# The proximal term grows by this factor with each finishing step.
+_STIFFER = 100.0
 
 
 class State(NamedTuple):
@@ -105,7 +107,9 @@ class Loop(eqx.Module):
         # At the finish, flat directions would otherwise draw long steps that gain nothing.
         allowed = _SECOND_ORDER * self.tol
         proximal = (phase != Phase.PATH) * allowed * scales.objective / sizes**2
+        # Along a curved set of minima even short ones do harm, so each step gets a stiffer term.
         check = phase == Phase.CHECK
+        proximal *= jnp.where(check, 1, _STIFFER ** jnp.maximum(state.monitor.held - 1, 0))
         return Request(state.progress.radius, sizes, proximal, check, allowed * scales.gap)
 
     def _move(self, state: State, model: Model, proposal: Proposal) -> State:

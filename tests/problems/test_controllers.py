@@ -203,3 +203,22 @@ IMPROPER = control.tf([[[1, 1], [1]], [[1], [1]]], [[[1], [1, 1]], [[1], [1, 1]]
 def test_bad_input_is_named(arguments, options, message):
     with pytest.raises(ValueError, match=message):
         problems.hinf_output_feedback(*arguments, **options)
+
+
+def test_a_pid_pattern_finds_a_fast_filter_and_succeeds_on_its_curved_set_of_minima():
+    G, W = 1 / (s + 1) ** 3, (s / 1.5 + 1) / (s + 1e-3)
+    pid = [[0, 0, 1], [0, 1, 1], [1, 1, 1]]
+    instance = problems.hinf_output_feedback(
+        control.augw(G, W, 0.05 + 0 * s), 1, 1, order=2, pattern=pid
+    )
+    sol, points = nsdp.solve(*instance), 1j * np.geomspace(1e-4, 1e3, 4000)
+
+    weight, process = W(points), G(points)
+
+    def peak(logs):
+        kp, ki, kd, tau = np.exp(logs)
+        C = kp + ki / points + kd * points / (tau * points + 1)
+        return np.max(np.hypot(abs(weight), abs(0.05 * C)) / abs(1 + process * C))
+
+    search = scipy.optimize.differential_evolution(peak, [(-3, 1.5)] * 4, seed=0, tol=1e-4)
+    assert sol.success and float(sol.objective) == pytest.approx(search.fun, rel=2e-3)

@@ -87,7 +87,8 @@ def random_dynamic(
 ) -> np.ndarray:
     """theta for stable controller states, weakly coupled. Uncoupled ones would have no gradient."""
     K = natural_gains(design) * rng.normal(size=space.origin.shape) * 10 ** rng.uniform(-2, 0)
-    poles = -rate(design) * 10 ** rng.uniform(-1, 1, order)
+    # A pole that starts slow tends to stay so, and then does little.
+    poles = -rate(design) * 10 ** rng.uniform(0, 1, order)
     K[:order, :order] = np.diag(np.exp(poles) if design.discrete else poles)
     return space.nearest(K)
 

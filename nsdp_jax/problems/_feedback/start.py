@@ -68,9 +68,9 @@ def _guesses(
     first: Design, designs: Sequence[Design], space: GainSpace, rng: np.random.Generator | None
 ) -> Iterator[Callable[[], np.ndarray]]:
     order = len(designs[0].plant.A) - len(first.plant.A)
-    if rng is None and order:
+    if rng is None and order and space.directions.any(0)[:order, :order].all():
         yield lambda: space.nearest(observer_based(first, order))
-    elif rng is None:
+    elif rng is None and not order:
         yield lambda: np.zeros(len(space.directions))
         yield lambda: push_poles(designs, space)
     drawn = rng or np.random.default_rng(0)
@@ -88,10 +88,12 @@ def find_start(
     T = np.stack([balancing(design) for design in designs])
     designs = [d.transformed(t, np.linalg.inv(t)) for d, t in zip(designs, T, strict=True)]
     space = GainSpace.of(designs, mask, h2 and not designs[0].discrete)
+    # For the H-infinity norm, a quadratic cost would waste a controller's poles on slow weights.
+    polish = rng is None and (h2 or not order)
     found: list[Start] = []
     for guess in itertools.islice(_guesses(plants[0], designs, space, rng), _GUESSES):
         try:
-            start = _certified(designs, lower_shift(designs, space, guess(), rng is None), h2)
+            start = _certified(designs, lower_shift(designs, space, guess(), polish), h2)
         except np.linalg.LinAlgError:
             continue
         found += [start] if start else []
