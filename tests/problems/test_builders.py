@@ -151,6 +151,13 @@ def test_a_plant_that_cannot_be_stabilised_is_never_successful():
             nsdp.solve(*instance)
 
 
+def test_poles_that_stay_on_the_axis_are_not_taken_for_stable():
+    A, B, C = np.array([[0.0, 1], [0, 0]]), np.array([[0.0], [1]]), np.array([[1.0, 0]])
+    instance = problems.hinf_output_feedback(A, B, B, np.eye(2), C, 0 * B, B, np.zeros((1, 1)))
+    with pytest.raises(nsdp.SolveError, match="stabilises"):
+        nsdp.solve(*instance)
+
+
 def state_space(dt=0):
     A, B1, B, C1, C, D11, D12, D21 = PENDULUM
     D = np.block([[D11, D12], [D21, np.zeros((2, 1))]])

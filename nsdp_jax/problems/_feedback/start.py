@@ -11,8 +11,8 @@ import numpy as np
 import scipy.linalg
 
 from .closed_loop import ClosedLoop, loop_of
-from .gains import GainSpace, observer_based, random_dynamic, random_static
-from .modes import Lyapunov, balancing
+from .gains import GainSpace, instability, observer_based, random_dynamic, random_static
+from .modes import SLIGHT, Lyapunov, balancing, rate
 from .plant import Design
 from .stabilise import lower_shift, push_poles
 
@@ -51,9 +51,10 @@ def _peak_certificate(loop: ClosedLoop) -> tuple[np.ndarray, float]:
 
 def _certified(designs: Sequence[Design], K: np.ndarray, h2: bool) -> Start | None:
     """A point that satisfies the inequalities strictly, if K stabilises every plant."""
-    loops = [loop_of(design, K) for design in designs]
-    if not all(loop.stable for loop in loops):
+    # Rounding alone can put a pole on the stable side.
+    if not instability(designs, K) < -(SLIGHT**2) * rate(designs[0]):
         return None
+    loops = [loop_of(design, K) for design in designs]
     found = [
         _energy_certificate(loop, designs[0].discrete) if h2 else _peak_certificate(loop)
         for loop in loops
@@ -94,7 +95,7 @@ def find_start(
     for guess in itertools.islice(_guesses(plants[0], designs, space, rng), _GUESSES):
         try:
             start = _certified(designs, lower_shift(designs, space, guess(), polish), h2)
-        except np.linalg.LinAlgError:
+        except ValueError:  # a factorisation failed, as it can on a barely stable loop
             continue
         found += [start] if start else []
         if len(found) == (_COMPARED if order and rng is None else 1):
