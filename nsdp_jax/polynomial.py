@@ -26,6 +26,9 @@ __all__ = ["Polynomial", "monomials", "quadratic_form", "sum_of_squares", "varia
 
 Exponents = tuple[tuple[int, ...], ...]
 
+# Up to this many entries, a matrix of zeros and ones adds terms. It compiles faster than a scatter.
+_SMALL = 100_000
+
 
 def _as_tuples(exponents: Any) -> Exponents:
     rows = np.asarray(exponents)
@@ -145,8 +148,11 @@ def _collected(coefficients: Array, exponents: Any) -> Polynomial:
     """With like terms added up."""
     rows = np.reshape(exponents, (coefficients.size, -1))
     distinct, places = np.unique(rows, axis=0, return_inverse=True)
-    sums = jnp.zeros(len(distinct), coefficients.dtype).at[places.ravel()].add(coefficients.ravel())
-    return Polynomial(sums, distinct)
+    flat, places = coefficients.ravel(), places.ravel()
+    if len(flat) * len(distinct) <= _SMALL:
+        sums = (places[:, None] == np.arange(len(distinct))).astype(flat.dtype)
+        return Polynomial(jnp.dot(flat, sums, precision="highest"), distinct)
+    return Polynomial(jnp.zeros(len(distinct), flat.dtype).at[places].add(flat), distinct)
 
 
 def variables(n: int) -> tuple[Polynomial, ...]:

@@ -56,9 +56,10 @@ def _methods(solver: Solver, program: Program, units: Units, tol: float) -> tupl
     # do so only where the problem provably has no pole or false minimum outside.
     harmless = program.structure.quadratic_objective and program.affine_constraints
     harmless &= not any(program.structure.interior)
-    # They converge well only with the curvature of a quadratic objective.
+    # With matrices, iterative steps converge well only on the curvature of a quadratic objective.
     if solver.inner == TrustRegion() and not isinstance(solver, PenaltyMethod):
-        dense |= (program.linear or not harmless) and factor_is_affordable(program)
+        weak = bool(program.shapes.psd) and (program.linear or not harmless)
+        dense |= weak and factor_is_affordable(program)
     outer: Outer
     if isinstance(solver, PenaltyMethod):
         outer = Algorithm1(program, units, tol, solver)

@@ -21,8 +21,8 @@ from ._instance import Instance, known, real_and_finite
 
 Tree = dict[str, Any]
 
-# Each Gram matrix must exceed this multiple of I, which is far above its rounding errors.
-_MARGIN = 1e-6
+# Each Gram matrix must exceed I times this power of the precision, far above its rounding errors.
+_MARGIN = 0.4
 # Rays along which the region is measured, for each coefficient of V.
 _RAYS = 8
 
@@ -41,13 +41,9 @@ def _gram(p: Polynomial, guess: Array) -> Array:
     return guess + jax.linear_transpose(form, guess)(unmet)[0]
 
 
-def _scaled(x: Tree, args: Tree) -> Polynomial:
-    return Polynomial(args["change"] @ x["V"].coefficients, x["V"].exponents)
-
-
 def _squares(x: Tree, args: Tree) -> Tree:
     """V, and -dV/dt - s (1 - V) for a sum of squares s: so V falls wherever it is at most 1."""
-    V, field = _scaled(x, args), args["field"]
+    V, field = Polynomial(args["change"] @ x["V"].coefficients, x["V"].exponents), args["field"]
     s = quadratic_form(x["multiplier"], _basis(len(field), len(x["multiplier"])))
     falling = (-slope * f for slope, f in zip(V.gradient(), field, strict=True))
     return {"positive": V, "falling": sum(falling, start=-s * (1 - V))}
@@ -56,13 +52,14 @@ def _squares(x: Tree, args: Tree) -> Tree:
 def _certificates(x: Tree, args: Tree) -> Interior:
     grams = {name: _gram(p, x[name]) for name, p in _squares(x, args).items()}
     grams["multiplier"] = x["multiplier"]
-    return Interior({name: Q - _MARGIN * jnp.eye(len(Q)) for name, Q in grams.items()})
+    margin = float(jnp.finfo(x["multiplier"].dtype).eps) ** _MARGIN
+    return Interior({name: Q - margin * jnp.eye(len(Q)) for name, Q in grams.items()})
 
 
 def _shortfall(x: Tree, args: Tree) -> Array:
     """Minus the mean, over the rays, of the logarithm of the distance at which V reaches 1."""
-    V, rays = _scaled(x, args), args["rays"]
-    excess = lambda logs: V(jnp.exp(logs)[:, None] * rays) - 1
+    terms, degrees = args["rays"] * x["V"].coefficients, np.sum(x["V"].exponents, 1)
+    excess = lambda logs: jnp.sum(terms * jnp.exp(logs[:, None] * degrees), 1) - 1
 
     def bisect(excess: Callable[[Array], Array], logs: Array) -> Array:
         # The margin keeps every radius within the first bracket.
@@ -70,7 +67,7 @@ def _shortfall(x: Tree, args: Tree) -> Array:
         return jax.lax.fori_loop(0, jnp.finfo(logs.dtype).bits, halve, logs)
 
     divide = lambda linear, right: right / linear(jnp.ones_like(right))
-    logs = jax.lax.custom_root(excess, jnp.zeros_like(rays[:, 0]), bisect, divide)
+    logs = jax.lax.custom_root(excess, jnp.zeros(len(terms), terms.dtype), bisect, divide)
     return -jnp.mean(logs) - args["log_scale"]
 
 
@@ -153,17 +150,18 @@ def _start_and_data(parts: list[Polynomial], degree: int) -> tuple[Tree, Tree]:
     highest = max(2, *(part.degree for part in parts))
     T, F = _coordinates(parts, highest)
     terms, basis = monomials(n, degree, lowest=2), lambda half: monomials(n, half, lowest=1)
+    rays, change = _rays(n, _RAYS * len(terms)), _change(T, terms)
     args = {
         "field": [Polynomial(row, basis(highest)) for row in F],
-        "change": _change(T, terms),
-        "rays": jnp.asarray(_rays(n, _RAYS * len(terms))),
+        "change": change,
+        "rays": np.prod(rays[:, None] ** terms, -1) @ change,  # each monomial of V on each ray
         "log_scale": jnp.linalg.slogdet(T)[1] / n,
     }
     halves = {"positive": degree // 2, "multiplier": highest // 2 + (degree > 2)}
     halves["falling"] = sum(halves.values())
     x0: Tree = {name: Symmetric(jnp.eye(len(basis(half)))) for name, half in halves.items()}
     V = _terms(quadratic_form(x0["positive"].value, basis(degree // 2)), terms)
-    x0["V"] = Polynomial(jnp.linalg.solve(args["change"], V), terms)
+    x0["V"] = Polynomial(jnp.linalg.solve(change, V), terms)
     return jax.lax.stop_gradient(x0), args
 
 

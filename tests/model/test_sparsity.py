@@ -81,6 +81,19 @@ def test_a_max_cut_bound_on_an_odd_cycle_has_its_closed_form():
     )
 
 
+def test_a_batch_of_sparse_problems_lowers_for_cuda_in_float32():
+    problem = nsdp.Problem(lambda x, _: x.sum(), lambda x, L: jnp.diag(x) - L)
+    with jax.enable_x64(False):
+        solve = jax.vmap(lambda L: nsdp.solve(problem, jnp.zeros(61), L, throw=False).x)
+        text = (
+            jax.jit(solve)
+            .trace(jnp.ones((2, 61, 61)))
+            .lower(lowering_platforms=("cuda",))
+            .as_text()
+        )
+    assert "optimization_barrier" in text and "lapack" not in text and "xf64" not in text
+
+
 def test_a_long_horizon_with_many_small_blocks_is_feasible_and_stationary():
     case = sparse_problems.long_horizon(50)
     assert costs.sparsity_may_pay(program_of(*case.instance))

@@ -217,6 +217,9 @@ def test_a_pid_pattern_finds_a_fast_filter_and_succeeds_on_its_curved_set_of_min
 
     def peak(logs):
         kp, ki, kd, tau = np.exp(logs)
+        top = np.polyadd(np.polymul([kp, ki], [tau, 1]), [kd, 0, 0])
+        if np.roots(np.polyadd(np.polymul([1, 3, 3, 1], [tau, 1, 0]), top)).real.max() >= 0:
+            return 100
         C = kp + ki / points + kd * points / (tau * points + 1)
         return np.max(np.hypot(abs(weight), abs(0.05 * C)) / abs(1 + process * C))
 
