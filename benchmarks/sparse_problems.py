@@ -85,7 +85,7 @@ def _with_discs(model: Callable[[Any, Any], Any], start: np.ndarray, bounds: np.
         solver = ca.nlpsol("peer", "ipopt", {"x": x, "f": value, "g": g}, settings)
         floor = np.where(np.arange(g.numel()) < g.numel() - a.numel(), 0, -np.inf)
         limits = {"lbx": bounds[0], "ubx": bounds[1], "lbg": floor, "ubg": 0}
-        return lambda: np.ravel(solver(x0=start, **limits)["x"])
+        return lambda: solver(x0=start, **limits)["x"].full().ravel()
 
     return Case((problem, start, None), judge, "IPOPT", peer)
 
