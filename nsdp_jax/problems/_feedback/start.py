@@ -69,7 +69,7 @@ def _guesses(
     first: Design, designs: Sequence[Design], space: GainSpace, rng: np.random.Generator | None
 ) -> Iterator[Callable[[], np.ndarray]]:
     order = len(designs[0].plant.A) - len(first.plant.A)
-    if rng is None and order and space.directions.any(0)[:order, :order].all():
+    if rng is None and order and space.directions[:, :order, :order].any(0).all():
         yield lambda: space.nearest(observer_based(first, order))
     elif rng is None and not order:
         yield lambda: np.zeros(len(space.directions))
