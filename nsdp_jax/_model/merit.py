@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics.arrays import all_finite, from_spectrum, into_basis, largest, matmul, total
+from .._numerics.arrays import all_finite, from_spectrum, into_basis, largest, matmul, outer, total
 from .._numerics.linalg import eigh
 from .cones import Cones, Stacks
 from .program import Program
@@ -40,7 +40,7 @@ class Weights(NamedTuple):
 
     mu: Array
     kernels: tuple[Any, ...]
-    congruence: Stacks  # T
+    congruence: Stacks  # T, or only its diagonal
     shift: Stacks | None  # M
     eq_weight: Array  # a
     eq_shift: Array  # v
@@ -69,7 +69,8 @@ class Duals(NamedTuple):
     vectors: Stacks
 
     def basis(self, weights: Weights) -> Stacks:
-        return tuple(map(matmul, weights.congruence, self.vectors))
+        pairs = zip(weights.congruence, self.vectors, strict=True)
+        return tuple(t[..., None] * q if t.ndim == 2 else matmul(t, q) for t, q in pairs)
 
     def multipliers(self, weights: Weights) -> Cones:
         return Cones(self.y, tuple(map(from_spectrum, self.basis(weights), self.spectra)))
@@ -77,7 +78,8 @@ class Duals(NamedTuple):
 
 def evaluate(program: Program, congruence: Stacks, shift: Stacks | None, x: Array) -> Point:
     values = program.constraints(x)
-    scaled = tuple(map(into_basis, congruence, values.psd))
+    pairs = zip(congruence, values.psd, strict=True)
+    scaled = [outer(t) * g if t.ndim == 2 else into_basis(t, g) for t, g in pairs]
     parts = list(map(eigh, scaled if shift is None else map(jnp.subtract, scaled, shift)))
     spectra, vectors = (tuple(part[i] for part in parts) for i in (0, 1))
     # LAPACK can return finite eigenvalues for a matrix that holds a NaN.

@@ -179,7 +179,7 @@ def measure(program: Program, x: Array, least: Array, faint: Array) -> tuple[Sca
 
     def skew(value: Array, change: Array, size: Array) -> Array:
         # A generic combination is symmetric only if the value and every derivative are.
-        mixed = value + jnp.sum(change * generic((len(change), 1, 1, 1), x.dtype), 0)
+        mixed = value + jnp.tensordot(generic(change.shape[:1], x.dtype), change, 1)
         return jnp.abs(mixed - mixed.mT) / (size + jnp.abs(mixed))
 
     skews = map(skew, values.psd, changes.psd, entry_sizes(rows).psd)

@@ -14,7 +14,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._numerics.arrays import diagonal, eps
-from .._numerics.probes import generic
 from .._numerics.transforms import map_in_chunks, repeat
 from .cones import Stacks
 from .curvature import Form, chunk_size, response
@@ -129,6 +128,17 @@ def _add_pairs(matrix: Array, entries: Entries, left: Array, right: Array) -> Ar
     return repeat(unfinished, add, start)[0].reshape(matrix.shape)
 
 
+def _term_sizes(entries: Entries, left: Array, right: Array) -> Array:
+    """For each variable, a b such that the terms of entry (u, v) add up to at most b_u b_v in size.
+
+    That holds since no entry of a PSD matrix exceeds the geometric mean of two on its diagonal.
+    """
+    at = lambda M, i: jnp.sqrt(jnp.abs(diagonal(M))).at[entries.block, i].get(mode="fill", fill_value=0)
+    i, j = entries.row, entries.column
+    sizes = jnp.abs(entries.value) * (at(left, i) * at(right, j) + at(left, j) * at(right, i))
+    return jnp.zeros(len(sizes), sizes.dtype).at[entries.variable].add(sizes)
+
+
 def _set_heavy(matrix: Array, rows: Callable[[Array], Array], heavy: Array, chunk: int) -> Array:
     ranked = jnp.argsort(~heavy)
 
@@ -155,10 +165,8 @@ def schur_complement(
     for parts in zip(pattern.stacks, left, right, strict=True):
         matrix = _add_pairs(matrix, *parts)
     matrix += matrix.T
-    # Pairs can cancel too. One product shows which rows have, and those are found again.
-    roots = jnp.sqrt(jnp.abs(diagonal(matrix)))
-    trial = jnp.where(roots > 0, generic(x.shape, x.dtype) / roots, 0)
-    error = jnp.abs(matrix @ trial - rows(trial[None])[0])
-    heavy = pattern.heavy | ~(error <= eps(x) ** _DIGITS * x.size**0.5 * roots)
+    # Pairs can cancel too. The rows in which they may have are found again.
+    sizes = sum(_term_sizes(*parts) ** 2 for parts in zip(pattern.stacks, left, right, strict=True))
+    heavy = pattern.heavy | ~(eps(x) ** _DIGITS * sizes <= diagonal(matrix))
     # There are often only one or two heavy variables.
     return _set_heavy(matrix, rows, heavy, math.isqrt(chunk))

@@ -1,5 +1,6 @@
 """LAPACK on stacks of matrices."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -62,8 +63,11 @@ def eigh(a: Array) -> tuple[Array, Array]:
 
 @_deadlock_free
 def cholesky(a: Array) -> Array:
-    """The lower factor, or NaN."""
-    return lax.linalg.cholesky(a, symmetrize_input=False)
+    """The upper factor, from the upper triangle; or NaN.
+
+    LAPACK stores by columns, so in this form neither matrix has to be transposed in memory.
+    """
+    return lax.linalg.cholesky(a.mT, symmetrize_input=False).mT
 
 
 def is_positive_definite(a: Array) -> Array:
@@ -74,9 +78,9 @@ def is_positive_definite(a: Array) -> Array:
 
 @_deadlock_free
 def cholesky_solve(factor: Array, right: Array) -> Array:
-    """(L L')^-1 B."""
-    half = lax.linalg.triangular_solve(factor, right, left_side=True, lower=True)
-    return lax.linalg.triangular_solve(factor, half, left_side=True, lower=True, transpose_a=True)
+    """(U'U)^-1 B."""
+    solve = functools.partial(lax.linalg.triangular_solve, factor.mT, left_side=True, lower=True)
+    return solve(solve(right), transpose_a=True)
 
 
 @_deadlock_free

@@ -69,9 +69,15 @@ class Barrier(eqx.Module):
     def _curved(self) -> tuple[np.ndarray, ...]:
         return self.program.layout.by_matrix(self.program.structure.curved)
 
+    @property
+    def _any_curved(self) -> bool:
+        return any(curved.any() for curved in self._curved)
+
     def start(self, x: Array, warm: Warm) -> Subproblem:
         program, units, scale = self.program, self.units, _DOMINANCE if self.linear else 1.0
-        congruence = tuple(diagonal_matrix(r**-0.5) for r in units.rows.psd)
+        congruence = tuple(r**-0.5 for r in units.rows.psd)
+        if self._any_curved:
+            congruence = tuple(map(diagonal_matrix, congruence))
         point = evaluate(program, congruence, None, x)
         marked = program.layout.by_matrix(program.structure.interior)
         relaxed = [
@@ -191,7 +197,7 @@ class Barrier(eqx.Module):
             eq_shift=jnp.where(shifting & ~runaway, found.multipliers.eq, weights.eq_shift),
         )
         problem = problem._replace(weights=weights, memory=memory)
-        if any(curved.any() for curved in self._curved):
+        if self._any_curved:
             problem = when(seeking, lambda problem: stretched(problem, outside), problem)
             remeasure = lambda problem: remeasured(self.program, problem, found, self.units)
             problem = when(~seeking & (gap > _LARGE_GAP * size), remeasure, problem)

@@ -15,7 +15,7 @@ from ..._model.kernels import Quartic
 from ..._model.merit import Weights, evaluate, merit_gradient
 from ..._model.program import Program
 from ..._model.scaling import Units
-from ..._numerics.arrays import diagonal_matrix, eps, from_spectrum, into_basis, norm, outer
+from ..._numerics.arrays import eps, from_spectrum, norm, outer
 from ..._numerics.linalg import eigh
 from .base import Ending, Progress, Subproblem, Warm, first_ending, violation_limit
 
@@ -44,10 +44,10 @@ class Multipliers(eqx.Module):
         )
         for rows, g, z in stacks:
             # The mean size of an eigenvalue, if that is more than a row's.
-            scaled = into_basis(diagonal_matrix(rows**-0.5), g)
+            scaled = g * outer(rows**-0.5)
             rows *= jnp.maximum(jnp.sqrt(jnp.mean(jnp.sum(scaled**2, -1), -1, keepdims=True)), 1)
             values, vectors = eigh(z * outer(rows**0.5))
-            congruence.append(diagonal_matrix(rows**-0.5))
+            congruence.append(rows**-0.5)
             shift.append(from_spectrum(vectors, jnp.cbrt(jnp.maximum(values, 0) / mu)))
         kernels = tuple(Quartic() for _ in shift)
         eq_weight = (
