@@ -1,7 +1,8 @@
 """Choosing the methods for a flat problem, and running them."""
 
 import dataclasses
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +29,7 @@ from .outer.penalty_method import Algorithm1
 from .projection import shortcut
 from .projection.geometry import Projected, may_be_projection
 from .settings import AugmentedLagrangian, PenaltyMethod, Solver, TrustRegion
+from .splitting import alternate
 from .start import nudged
 from .stopping import Best
 from .warm_start import newton_steps
@@ -57,7 +59,7 @@ def _methods(solver: Solver, program: Program, units: Units, tol: float) -> tupl
     harmless = program.structure.quadratic_objective and program.affine_constraints
     harmless &= not any(program.structure.interior)
     # With matrices, iterative steps converge well only on the curvature of a quadratic objective.
-    if solver.inner == TrustRegion() and not isinstance(solver, PenaltyMethod):
+    if _is_default(solver):
         weak = bool(program.shapes.psd) and (program.linear or not harmless)
         dense |= weak and factor_is_affordable(program)
     outer: Outer
@@ -120,6 +122,28 @@ def _continued(
     return x, warm._replace(multipliers=multipliers, exact=exact), first
 
 
+def _split(
+    program: Program, x: Array, warm: Warm, first: Outcome, tol: float, max_steps: Array
+) -> tuple[Array, Warm, Outcome]:
+    """A start, after alternating steps if they bring it near a solution that beats it."""
+    end = alternate(program, x, warm.multipliers, first.units, tol**1.5, max_steps)
+    found = end.best
+    near = (found.error < tol**0.25) & (program.objective(found.x) <= first.best.ceiling)
+    closer = Warm(found.multipliers, warm.penalty, near, found.error <= tol**1.5)
+    log = first.log.counted(inner=end.steps, eighs=end.steps, products=end.products)
+    return *select(near, (found.x, closer), (x, warm)), first._replace(log=log)
+
+
+def _approach(solver: Solver, loop: Loop, warm: Warm) -> Callable[..., Any] | None:
+    """A quicker way than the loop's to come near a solution, if the problem has one."""
+    program = loop.program
+    if isinstance(loop.outer, Barrier):
+        newton = uses_whole_jacobian(solver, program) and not any(program.structure.interior)
+        return _continued if newton and warm.near is not False else None
+    has_matrix = any(stack.shape[-1] > 1 for stack in program.shapes.psd)
+    return _split if _is_default(solver) and has_matrix and not program.linear else None
+
+
 def _iterated(loop: Loop, solver: Solver, x: Array, warm: Warm, first: Outcome) -> Outcome:
     """A solve that stalls after it has seen a feasible point starts once more from there."""
     program, ceiling = loop.program, first.best.ceiling
@@ -140,10 +164,13 @@ def _iterated(loop: Loop, solver: Solver, x: Array, warm: Warm, first: Outcome) 
     return repeat(unfinished, attempt, (first, jnp.array(0)))[0]
 
 
+def _is_default(solver: Solver) -> bool:
+    """Whoever names an inner method gets that method, and no shortcut."""
+    return isinstance(solver, AugmentedLagrangian) and bool(solver.inner == TrustRegion())
+
+
 def tries_projection(solver: Solver, program: Program) -> bool:
-    """Whoever names an inner method gets that method."""
-    default = isinstance(solver, AugmentedLagrangian) and solver.inner == TrustRegion()
-    return bool(default) and may_be_projection(program)
+    return _is_default(solver) and may_be_projection(program)
 
 
 def minimise(
@@ -166,10 +193,9 @@ def minimise(
         best, log, projected = shortcut.attempt(loop, first.best, warm.multipliers.eq, log, usable)
         result = jnp.where(best.certified, CODE["successful"], first.result)
         first = first._replace(best=best, log=log, result=result)
-    newton = uses_whole_jacobian(solver, program) and isinstance(outer, Barrier)
-    if warm.near is not False and newton and not fenced:
-        carry_on = lambda s: _continued(program, s[0], s[1], s[2], tol, max_steps - log.inner_steps)
-        x, warm, first = when(first.result == RUNNING, carry_on, (x, warm, first))
+    if approach := _approach(solver, loop, warm):
+        closer = lambda s: approach(program, s[0], s[1], s[2], tol, max_steps - log.inner_steps)
+        x, warm, first = when(first.result == RUNNING, closer, (x, warm, first))
     outcome = _iterated(loop, solver, x, warm, first)
     best = outcome.best
     outcome.log.show(jnp.array(True), last=True, objective=best.objective, violation=best.violation)

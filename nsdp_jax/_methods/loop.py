@@ -32,6 +32,9 @@ from .trend import Trend, has_diverged
 _SECOND_ORDER = 10.0
 # The proximal term grows by this factor with each finishing step.
 _STIFFER = 100.0
+# Once only stationarity is missing, this many steps go by before the weights change again.
+# Primal-dual steps need fewer where they have no curvature to follow.
+_FINISH, _LINEAR_FINISH = 6, 2
 
 
 class State(NamedTuple):
@@ -170,6 +173,7 @@ class Loop(eqx.Module):
     def _judge(self, state: State, found: Assessment) -> tuple[Monitor, Array]:
         final, progress = self.outer.is_final(state.problem, found), state.progress
         own_checks = self.outer.curvature_test(state.problem, found.x) is not None
+        eager = state.problem.duals is not None
         monitor, succeeded = stopping.judge(
             state.monitor,
             found,
@@ -177,7 +181,8 @@ class Loop(eqx.Module):
             checked=progress.checked,
             final=final,
             hurry=self._out_of_steps(state) | progress.stuck | (not self.inner.second_order),
-            eager=state.problem.duals is not None,
+            eager=eager,
+            patience=_LINEAR_FINISH if eager and self.program.linear else _FINISH,
         )
         if own_checks:
             monitor = monitor._replace(phase=jnp.full_like(monitor.phase, Phase.PATH.value))

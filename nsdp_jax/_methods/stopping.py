@@ -16,8 +16,6 @@ from .trend import Trend
 
 # Once the scaled tests hold, this many more reviews may try for the unscaled ones too.
 _POLISH = 12
-# Once only stationarity is missing, this many steps go by before the weights change again.
-_FINISHING_STEPS = 6
 
 
 class Phase(enum.IntEnum):
@@ -78,12 +76,13 @@ def judge(
     final: Array,
     hurry: Array,
     eager: bool,
+    patience: int,
 ) -> tuple[Monitor, Array]:
     """Record the point, choose the next phase, and say whether the solve has succeeded.
 
     Until the subproblem is `final`, its own terms could hide negative curvature. With `hurry`
     there is no polishing. With `eager`, a point is certified before the polishing, which
-    rounding may spoil.
+    rounding may spoil. The weights are held for at most `patience` steps.
     """
     attained = ~monitor.trend.growing
     passes = passes_first_order(found, monitor.ceiling, tol) & attained & final
@@ -94,7 +93,7 @@ def judge(
     check = ~checked & (ready | (passes & ~best.certified & eager))
 
     finishing = final & attained & found.feasible & found.complementary
-    finishing &= (found.sharp_settled | content) & (monitor.held < _FINISHING_STEPS)
+    finishing &= (found.sharp_settled | content) & (monitor.held < patience)
     phase = jnp.where(check, Phase.CHECK.value, finishing * Phase.FINISH.value)
     held = jnp.where(phase == Phase.PATH, 0, monitor.held + 1)
     monitor = monitor._replace(best=best, phase=phase, held=held, polished=polished)

@@ -30,22 +30,23 @@ from .program import Program
 
 # A step goes at most this share of the way to a cone's boundary, unless mu has just fallen further.
 _TO_BOUNDARY = 0.9
-# It is shortened by this factor until it does.
-_SHORTEN = 0.8
+# It is shortened by this factor until it does. With no curvature to allow for, cuts start finer.
+_SHORTEN, _FINEST = 0.8, 0.95
 
 
-def _step_to_boundary(changes: Stacks, sizes: Stacks, fraction: Array) -> Array:
+def _step_to_boundary(changes: Stacks, sizes: Stacks, fraction: Array, cut: float) -> Array:
     """About the largest share, up to 1, that keeps fraction diag(sizes) + share change PSD."""
     relative = [c / outer(jnp.sqrt(s)) / fraction for c, s in zip(changes, sizes, strict=True)]
     share = 1 / largest((-diagonal(r) for r in relative), 1.0).astype(fraction.dtype)
     matrices = [r for r in relative if r.shape[-1] > 1]
 
-    def too_long(share: Array) -> Array:
-        moved = (jnp.eye(r.shape[-1], dtype=r.dtype) + share * r for r in matrices)
+    def too_long(search: tuple[Array, Array]) -> Array:
+        moved = (jnp.eye(r.shape[-1], dtype=r.dtype) + search[0] * r for r in matrices)
         inside = jnp.all(jnp.stack([jnp.all(is_positive_definite(m)) for m in moved]))
-        return ~inside & (share > eps(share))
+        return ~inside & (search[0] > eps(share))
 
-    return repeat(too_long, lambda share: _SHORTEN * share, share) if matrices else share
+    shorten = lambda search: (search[0] * search[1], jnp.maximum(search[1] * cut, _SHORTEN))
+    return repeat(too_long, shorten, (share, jnp.full_like(share, cut)))[0] if matrices else share
 
 
 class Model:
@@ -79,7 +80,7 @@ class Model:
         triples = zip(weights.kernels, point.spectra, others, strict=True)
         differences = tuple(weights.mu * k.differences(a, b) for k, a, b in triples)
         self.form = Form(Cones(weights.eq_weight, differences), left, right)
-        self._others = others
+        self._others, self._cut = others, _FINEST if program.linear else _SHORTEN
 
     def factors(self) -> tuple[Stacks, Stacks]:
         """L and R such that a barrier's form is tr(dG L dG R)."""
@@ -102,7 +103,7 @@ class Model:
             return jnp.ones_like(self.gap)
         own = tuple(matmul(c, o.mT) for c, o in zip(change.psd, self._overlap, strict=True))
         room = (k.room(t) for k, t in zip(self.weights.kernels, self.point.spectra, strict=True))
-        return _step_to_boundary(own, tuple(room), self.fraction)
+        return _step_to_boundary(own, tuple(room), self.fraction, self._cut)
 
     def _dual_change(self, change: Cones) -> Stacks:
         """dZ in the basis Q."""
@@ -130,7 +131,7 @@ class Model:
         if correction is not None:
             own = map(matmul, (o.mT for o in self._overlap), correction.psd)
             changes = tuple(map(jnp.add, changes, own))
-        share = _step_to_boundary(changes, duals.spectra, self.fraction)
+        share = _step_to_boundary(changes, duals.spectra, self.fraction, self._cut)
         spectra, vectors = [], []
         for z, q, dz in zip(duals.spectra, duals.vectors, changes, strict=True):
             values, turn = eigh(diagonal_matrix(z) + share * dz)

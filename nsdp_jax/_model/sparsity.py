@@ -133,7 +133,9 @@ def _term_sizes(entries: Entries, left: Array, right: Array) -> Array:
 
     That holds since no entry of a PSD matrix exceeds the geometric mean of two on its diagonal.
     """
-    at = lambda M, i: jnp.sqrt(jnp.abs(diagonal(M))).at[entries.block, i].get(mode="fill", fill_value=0)
+    at = lambda M, i: (
+        jnp.sqrt(jnp.abs(diagonal(M))).at[entries.block, i].get(mode="fill", fill_value=0)
+    )
     i, j = entries.row, entries.column
     sizes = jnp.abs(entries.value) * (at(left, i) * at(right, j) + at(left, j) * at(right, i))
     return jnp.zeros(len(sizes), sizes.dtype).at[entries.variable].add(sizes)

@@ -26,7 +26,7 @@ _LEAST_REACH, _LARGE_GAP = 0.01, 1e-3
 # mu starts at f's size, times this while a nonlinear matrix is outside its cone.
 _FEASIBILITY_FIRST = 1e4
 # A linear problem has no false minima, and its path is shortest from a start that dominates the
-# solution. So widths start this many times as large, lengths its square, and mu its fourth power.
+# solution. So widths start this many times as large, lengths its square, and mu its cube.
 _DOMINANCE = 100.0
 # Near a solution, mu starts at this share of f's size.
 _WARM = 1e-3
@@ -85,7 +85,7 @@ class Barrier(eqx.Module):
             for mark, t in zip(marked, point.spectra, strict=True)
         ]
         seeking = total(map(jnp.logical_and, self._curved, relaxed)) > 0
-        mu = units.objective / program.order**0.5 * jnp.where(seeking, _FEASIBILITY_FIRST, scale**4)
+        mu = units.objective / program.order**0.5 * jnp.where(seeking, _FEASIBILITY_FIRST, scale**3)
         widths = [scale * jnp.maximum(-_least(t), 1) for t in point.spectra]
         parts = zip(point.spectra, widths, relaxed, strict=True)
         spectra = tuple(mu / jnp.maximum(jnp.abs(t), width * on) for t, width, on in parts)
@@ -142,25 +142,43 @@ class Barrier(eqx.Module):
         gap, whole = self.program.order * weights.mu, progress.share == 1
         enough = jnp.where(progress.at_edge | ~whole, _NEGLIGIBLE * gap, progress.gap)
         solved = (progress.promise < enough) & (whole | ~progress.at_edge) & self.primal_dual
+        long, promising = progress.share >= 0.5, progress.promise > 2 * progress.gap
+        stuck = progress.stuck
+        if self.linear:
+            # Its model holds at any distance: no step need be repeated, and none that fails can be.
+            solved |= long & ~promising
+            stuck |= (progress.share == 0) & ~progress.checked
         # The first steps of a subproblem only make up for the change in mu.
         gain = jnp.where(progress.steps > 2, memory.gain + progress.decrease, 0)
         window_over = progress.steps % (_WINDOW // 4 if self.linear else _WINDOW) == 0
         ending = first_ending(
             {
                 Ending.RUNAWAY: problem.is_running_away(self.units.rows.eq),
-                Ending.STUCK: progress.stuck,
+                Ending.STUCK: stuck,
                 Ending.SOLVED: solved | progress.checked,
                 Ending.SLOW: window_over & (gain < jnp.maximum(gap, memory.least_gain)),
             }
         )
         # While far more remains to be gained than the gap, steps crawl along the boundary.
-        blocked = (progress.promise > 2 * progress.gap) & (progress.share < 0.5)
-        weights = weights._replace(mu=weights.mu * jnp.where(blocked & ~progress.checked, 2, 1))
+        blocked = promising & ~long & ~progress.checked
+        weights = weights._replace(mu=weights.mu * jnp.where(blocked, 2, 1))
         memory = memory._replace(gain=jnp.where(window_over, 0, gain))
         return problem._replace(weights=weights, memory=memory), ending
 
     def is_final(self, problem: Subproblem, found: Assessment) -> Array:
         return self.program.order * problem.weights.mu <= 2 * self.tol * found.scales.gap
+
+    def _fall(
+        self, problem: Subproblem, progress: Progress, ending: Array, found: Assessment
+    ) -> tuple[Array, Array]:
+        """The factor by which the gap is to fall, and that by which mu must fall for it."""
+        gap, quick = self.program.order * problem.weights.mu, progress.steps <= 2
+        share = jnp.where(ending == Ending.SOLVED, progress.share, 1) if self.linear else 1.0
+        doubled = jnp.minimum(2 * problem.memory.reduction, _MOST_REDUCTION)
+        reduction = jnp.where(quick & ~progress.at_edge & (share == 1), doubled, _REDUCTION)
+        # A part of a step leaves the rest of the old gap.
+        most = jnp.maximum(reduction / (share + (1 - share) * progress.gap / gap), 1)
+        return reduction, jnp.clip(_REDUCTION * gap / found.sharp_gap, _REDUCTION, most)
 
     def update(
         self, problem: Subproblem, progress: Progress, ending: Array, found: Assessment
@@ -175,9 +193,7 @@ class Barrier(eqx.Module):
         # Of the gap's two parts, the greater is attacked: the barrier's, or the violation's.
         tightening = ~seeking & (runaway | (found.price > jnp.maximum(gap, found.sharp_gap / 2)))
 
-        quick = (progress.steps <= 2) & ~progress.at_edge
-        reduction = jnp.where(quick, jnp.minimum(2 * memory.reduction, _MOST_REDUCTION), _REDUCTION)
-        fall = jnp.clip(_REDUCTION * gap / found.sharp_gap, _REDUCTION, reduction)
+        reduction, fall = self._fall(problem, progress, ending, found)
         fall = jnp.where(seeking | tightening, 1, fall)
         narrowing = jnp.where(tightening, 2, fall)
         widths = [

@@ -1,0 +1,37 @@
+"""Anderson's acceleration of a fixed-point iteration (Walker and Ni, 2011)."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .arrays import diagonal, eps, tiny
+from .linalg import cholesky, cholesky_solve
+
+_MEMORY = 10
+
+
+class Anderson(NamedTuple):
+    """The last few images and residuals, as rings, and the residuals' inner products."""
+
+    images: Array
+    residuals: Array
+    products: Array
+    count: Array
+
+    @classmethod
+    def empty(cls, like: Array) -> "Anderson":
+        rows = jnp.zeros((_MEMORY, like.size), like.dtype)
+        return cls(rows, rows, jnp.zeros((_MEMORY, _MEMORY), like.dtype), jnp.array(0))
+
+    def extrapolate(self, image: Array, residual: Array) -> tuple[Array, "Anderson"]:
+        """The mean of the images, under the weights that give the least mean residual."""
+        slot, count = self.count % _MEMORY, self.count + 1
+        images, residuals = self.images.at[slot].set(image), self.residuals.at[slot].set(residual)
+        row = residuals @ residual
+        products = self.products.at[slot].set(row).at[:, slot].set(row)
+        used = jnp.arange(_MEMORY) < count
+        padding = jnp.where(used, eps(row) ** 0.75 * diagonal(products) + tiny(row), 1)
+        factor = cholesky(products * used * used[:, None] + jnp.diag(padding))
+        weights = cholesky_solve(factor, used[:, None].astype(row.dtype))[:, 0]
+        return weights / weights.sum() @ images, Anderson(images, residuals, products, count)
