@@ -20,14 +20,20 @@ def _varying(a: Array, axes: frozenset[Any]) -> Array:
     return lax.pcast(a, tuple(sorted(missing)), to="varying")
 
 
+@jax.custom_batching.custom_vmap
+def _plain(a: Array) -> Array:
+    """An exported function's result has the type that it was exported with."""
+    export = jax.export.export(jax.jit(lambda a: a), platforms=("cpu", "cuda", "rocm", "tpu"))
+    return export(jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=jax.typeof(a).weak_type)).call(a)
+
+
+_plain.def_vmap(lambda _, batched, a: (_plain(a), batched[0]))
+
+
 @functools.partial(jax.custom_vjp, nondiff_argnums=(1, 2))
 def _retyped(a: Array, axes: frozenset[Any], varying: bool) -> Array:
     """The same numbers on each device, with a type that says they vary over the axes, or not."""
-    if varying:
-        return _varying(a, axes)
-    whole: dict[str, Any] = {"in_specs": jax.P(), "out_specs": jax.P(), "check_vma": False}
-    # Where nothing is checked, any operation forgets how its operands vary.
-    return jax.shard_map(lambda a: lax.select(True, a, a), axis_names=frozenset(), **whole)(a)
+    return _varying(a, axes) if varying else _plain(a)
 
 
 _retyped.defvjp(
