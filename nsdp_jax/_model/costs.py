@@ -2,8 +2,6 @@
 
 import math
 
-import jax
-
 from .program import Program
 from .sparsity import product_cost
 
@@ -16,21 +14,17 @@ _ENTRIES = 2e7
 _SMALL = 3e7
 
 
-def _entries(program: Program) -> int:
-    return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(program.shapes))
-
-
 def gram_cost(program: Program) -> float:
     """Floating-point operations for a form in the constraints, from their whole Jacobian."""
     n = program.size
     rotations = sum(4 * math.prod(stack.shape) * stack.shape[-1] for stack in program.shapes.psd)
-    return float(n * rotations + 2 * n * n * _entries(program))
+    return float(n * rotations + 2 * n * n * program.entries)
 
 
 def dense_is_affordable(program: Program) -> bool:
     """Whether n x n forms, and the whole Jacobian, are worth their time and memory."""
     n, budget = program.size, _FLOPS * (1 if program.affine_constraints else 20)
-    return gram_cost(program) + n**3 <= budget and n * max(n, _entries(program)) <= _ENTRIES
+    return gram_cost(program) + n**3 <= budget and n * max(n, program.entries) <= _ENTRIES
 
 
 def sparsity_may_pay(program: Program) -> bool:

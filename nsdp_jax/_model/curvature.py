@@ -69,16 +69,20 @@ def gram(rows: Cones, weights: Cones) -> Array:
 
 
 def chunk_size(program: Program) -> int:
-    """How many variables' derivatives fit in a CPU's cache, or else keep a GPU busy."""
-    entries = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(program.shapes))
-    return min(program.size, max(1, 2**17 // (entries + program.size)))
+    """How many variables' derivatives fit in a CPU's cache."""
+    return min(program.size, max(1, 2**17 // (program.entries + program.size)))
+
+
+def matrix_of(program: Program, product: Callable[[Array], Array], like: Array) -> Array:
+    """A linear function's value at each unit vector, as a row."""
+    identity = jnp.eye(like.size, dtype=like.dtype)
+    return map_in_chunks(jax.vmap(product), identity, chunk_size(program))
 
 
 def lagrangian_hessian(program: Program, x: Array, multipliers: Cones) -> Array:
     if program.linear:
         return jnp.zeros((x.size, x.size), x.dtype)
-    rows = jax.vmap(program.hessian_product(x, multipliers))
-    return map_in_chunks(rows, jnp.eye(x.size, dtype=x.dtype), chunk_size(program))
+    return matrix_of(program, program.hessian_product(x, multipliers), x)
 
 
 def low_rank_response(basis: Array, weights: Array) -> Callable[[Array], Array]:

@@ -1,8 +1,8 @@
 """The scalar functions that the merit applies to each eigenvalue t of a scaled constraint.
 
 `force` is minus the derivative, so it gives the multiplier's eigenvalues. `differences(a, b)`
-are the divided differences of minus the force between two sets of eigenvalues: for a = b, the
-weights of the Hessian in the eigenbasis.
+are the Hessian's weights between two eigenbases: the divided differences of minus the force, or
+a product that stands in for them.
 """
 
 from typing import NamedTuple

@@ -1,6 +1,7 @@
 """A user's problem as one traced function of a flat vector, and its derivatives."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -124,6 +125,11 @@ class Program(eqx.Module):
     def order(self) -> int:
         """How many eigenvalues the matrices and the scalar inequalities have, or 1 if none."""
         return max(1, sum(stack.shape[0] * stack.shape[1] for stack in self.shapes.psd))
+
+    @property
+    def entries(self) -> int:
+        """How many numbers the constraints' arrays hold."""
+        return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(self.shapes))
 
     def zeros(self) -> Cones:
         return jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), self.shapes)

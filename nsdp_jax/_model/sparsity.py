@@ -16,7 +16,7 @@ from jax import Array, lax
 from .._numerics.arrays import diagonal, eps
 from .._numerics.transforms import map_in_chunks, repeat
 from .cones import Stacks
-from .curvature import Form, chunk_size, response
+from .curvature import Form, chunk_size, matrix_of, response
 from .program import Program
 
 # The most entries that a light variable has in one stack, and how many are paired at a time.
@@ -159,10 +159,11 @@ def schur_complement(
     push, pull = program.linearise(x)
     # A product goes through the eigenbases, since a dense F_i would cancel against L and R.
     respond = response(form._replace(weights=form.weights._replace(eq=0 * form.weights.eq)))
-    rows, chunk = jax.vmap(lambda direction: pull(respond(push(direction)))), chunk_size(program)
+    product = lambda direction: pull(respond(push(direction)))
     if pattern is None:
-        matrix = map_in_chunks(rows, jnp.eye(x.size, dtype=x.dtype), chunk)
-        return (matrix + matrix.T) / 2
+        matrix = matrix_of(program, product, x)
+        # Fused into each use, the transpose would be read several times, against the cache.
+        return lax.optimization_barrier((matrix + matrix.T) / 2)
     matrix = jnp.zeros((x.size, x.size), x.dtype)
     for parts in zip(pattern.stacks, left, right, strict=True):
         matrix = _add_pairs(matrix, *parts)
@@ -171,4 +172,4 @@ def schur_complement(
     sizes = sum(_term_sizes(*parts) ** 2 for parts in zip(pattern.stacks, left, right, strict=True))
     heavy = pattern.heavy | ~(eps(x) ** _DIGITS * sizes <= diagonal(matrix))
     # There are often only one or two heavy variables.
-    return _set_heavy(matrix, rows, heavy, math.isqrt(chunk))
+    return _set_heavy(matrix, jax.vmap(product), heavy, math.isqrt(chunk_size(program)))

@@ -9,11 +9,11 @@ from jax import Array, lax
 
 from ..._model.cones import Cones, Stacks
 from ..._model.costs import dense_is_affordable, gram_cost
-from ..._model.curvature import chunk_size, gram, rotated_rows, row_products
+from ..._model.curvature import gram, matrix_of, rotated_rows, row_products
 from ..._model.newton import Model
 from ..._model.program import Program
 from ..._model.sparsity import Pattern, find_pattern, schur_complement
-from ..._numerics.transforms import map_in_chunks, when, zeros_like_result
+from ..._numerics.transforms import when, zeros_like_result
 
 
 class Fixed(NamedTuple):
@@ -34,8 +34,7 @@ def _equations(program: Program, x: Array) -> Array:
     if not program.shapes.eq.size:
         return jnp.zeros((x.size, 0), x.dtype)
     push = program.linearise(x)[0]
-    rows = jax.vmap(lambda direction: push(direction).eq)
-    return map_in_chunks(rows, jnp.eye(x.size, dtype=x.dtype), chunk_size(program))
+    return matrix_of(program, lambda direction: push(direction).eq, x)
 
 
 def find_fixed(program: Program, x: Array, sparse: bool) -> Fixed | None:

@@ -68,7 +68,9 @@ def draw_starts(instance: Instance, count: int, *, seed: int = 0) -> Tree:
     inverse, h2 = np.asarray(args["T_inverse"], float), "gamma" not in instance.x0
     rng, starts = np.random.default_rng(seed), [instance.x0]
     for _ in range(count - 1):
-        K, P, level = find_start(designs, np.asarray(mask), h2, rng)[0]
+        K, P, level = find_start(designs, np.asarray(mask), h2, args["max_gain"] is not None, rng)[
+            0
+        ]
         P = inverse.mT @ P.reshape(inverse.shape) @ inverse * level / float(args["level"])
         starts.append(point_of(K, P, level, h2))
     return jax.tree.map(lambda *leaves: jnp.asarray(np.stack(leaves)), *starts)

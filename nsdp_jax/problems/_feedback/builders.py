@@ -122,23 +122,23 @@ def _build(
     shapes: Tree = dict.fromkeys(("T", "T_inverse", "margin", "fixed_margin"), stack)
     shapes |= {"K": mask.shape, "level": ()}
 
-    def prepare(plant: Plant, D22: Any) -> Tree:
-        designs = designs_of(plant, D22, bool(dt))
-        start, stable = find_start(designs, mask, h2)
+    def prepare(designs: list[Design]) -> tuple[Tree, bool]:
+        start, stable = find_start(designs, mask, h2, max_gain is not None)
         found = _coordinates(designs, start, stable) | {"K": start.K, "level": start.level}
-        return {key: np.asarray(found[key], dtype).reshape(shapes[key]) for key in shapes}
+        return {key: np.asarray(found[key], dtype).reshape(shapes[key]) for key in shapes}, stable
 
     values = jax.tree.map(known, (plant, D22))
     if len(jax.tree.leaves(values)) < len(jax.tree.leaves((plant, D22))):
         like = {key: jax.ShapeDtypeStruct(shape, dtype) for key, shape in shapes.items()}
         frozen = jax.lax.stop_gradient((plant, D22))
-        args = jax.pure_callback(prepare, like, *frozen, vmap_method="sequential")
+        on_host = lambda plant, D22: prepare(designs_of(plant, D22, bool(dt)))[0]
+        args = jax.pure_callback(on_host, like, *frozen, vmap_method="sequential")
     else:
         designs = designs_of(values[0], values[1], bool(dt))
         if h2 and not dt:
             _refuse_infinite_h2(designs, mask)
-        args = prepare(*values)
-        if args["fixed_margin"].any() and (reason := _why_unstable(designs)):
+        args, stable = prepare(designs)
+        if not stable and (reason := _why_unstable(designs)):
             # Programs rely on a result, not an error, for one static gain in continuous time.
             if order or dt or D22 is not None or len(stack) > 2:
                 raise ValueError(reason)

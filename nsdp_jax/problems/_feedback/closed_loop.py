@@ -32,47 +32,19 @@ class ClosedLoop(NamedTuple):
         """Infinite if the loop is unstable or D is not zero."""
         if not self.stable or self.D.any():
             return np.inf
-        A, B, C = self._balanced()
+        A, B, C = _balanced(self)
         gramian = scipy.linalg.solve_continuous_lyapunov(A, -B @ B.T)
         return float(np.sqrt(max(np.trace(C @ gramian @ C.T), 0)))
 
     @property
     def hinf_norm(self) -> float:
-        """The peak gain over all frequencies, or infinity if the loop is unstable.
-
-        This is the level-set method of Boyd, Balakrishnan, Bruinsma and Steinbuch.
-        """
-        if not self.stable:
-            return np.inf
-        (A, B, C), D = self._balanced(), self.D
-
-        def peak_among(frequencies: np.ndarray) -> float:
-            shifted = 1j * frequencies[:, None, None] * np.eye(len(A)) - A
-            return np.linalg.norm(C @ np.linalg.solve(shifted, B[None]) + D, 2, axis=(1, 2)).max()
-
-        peak = max(peak_among(np.append(np.abs(self.poles), 0)), float(np.linalg.norm(D, 2)))
-        for _ in range(_ITERATION_LIMIT if peak > 0 else 0):
-            level = peak * (1 + _ACCURACY)
-            weight = np.linalg.inv(level**2 * np.eye(D.shape[1]) - D.T @ D)
-            F = A + B @ weight @ D.T @ C
-            output = C.T @ (np.eye(len(D)) + D @ weight @ D.T) @ C
-            # The gain crosses the level at the imaginary eigenvalues. Taking the imaginary part
-            # of them all needs no threshold, and can only add frequencies.
-            crossings = np.linalg.eigvals(np.block([[F, B @ weight @ B.T], [-output, -F.T]]))
-            edges = np.unique(np.append(np.abs(crossings.imag), [0, np.abs(crossings).max()]))
-            peak = max(peak, peak_among((edges[1:] + edges[:-1]) / 2))
-            if peak <= level:
-                break
-        return float(peak)
+        """The peak gain over all frequencies, or infinity if the loop is unstable."""
+        return peak_of(self, _ACCURACY)[0] if self.stable else np.inf
 
     @property
     def continuous(self) -> "ClosedLoop":
         """A continuous-time loop with the same H-infinity norm and the same storage functions."""
         return self
-
-    def _balanced(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        A, (scale, _) = scipy.linalg.matrix_balance(self.A, permute=False, separate=True)
-        return A, self.B / scale[:, None], self.C * scale
 
 
 class SampledLoop(ClosedLoop):
@@ -93,16 +65,50 @@ class SampledLoop(ClosedLoop):
         return ClosedLoop(A, 2**0.5 * inverse @ B, 2**0.5 * C @ inverse, D - C @ inverse @ B)
 
     @property
-    def hinf_norm(self) -> float:
-        return self.continuous.hinf_norm if self.stable else np.inf
-
-    @property
     def h2_norm(self) -> float:
         if not self.stable:
             return np.inf
         A, B, *_ = self.continuous
         proper = ClosedLoop(A, B, self.C, 0 * self.D)
         return float(np.hypot(proper.h2_norm, np.linalg.norm(self.D)))
+
+
+def _balanced(loop: ClosedLoop) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    A, _, _, scale, _ = scipy.linalg.lapack.dgebal(loop.A, scale=1)
+    return A, loop.B / scale[:, None], loop.C * scale
+
+
+def peak_of(loop: ClosedLoop, accuracy: float, damping: float = 1.0) -> tuple[float, float]:
+    """The peak gain of a stable loop, and its frequency in `loop.continuous`.
+
+    This is the level-set method of Boyd, Balakrishnan, Bruinsma and Steinbuch. The gain crosses a
+    level at the imaginary eigenvalues of a Hamiltonian. Those with up to this `damping` count as
+    such: 1 needs no threshold and can only add frequencies, while less is quicker.
+    """
+    loop = loop.continuous
+    (A, B, C), D = _balanced(loop), loop.D
+    identity, inputs, outputs = (np.eye(size) for size in (len(A), *D.shape[::-1]))
+    near_axis = lambda values: values[np.abs(values.real) <= damping * np.abs(values)]
+
+    def peak_among(frequencies: np.ndarray) -> tuple[float, float]:
+        shifted = 1j * frequencies[:, None, None] * identity - A
+        gains = np.linalg.svd(C @ np.linalg.solve(shifted, B[None]) + D, compute_uv=False)[:, 0]
+        return float(gains.max()), float(frequencies[gains.argmax()])
+
+    poles = np.linalg.eigvals(A)
+    lightest = poles[np.argmax(poles.real / np.abs(poles))]
+    best = peak_among(np.unique(np.abs([0, lightest, *near_axis(poles)])))
+    best = max(best, (float(np.linalg.norm(D, 2)), np.inf))
+    for _ in range(_ITERATION_LIMIT if best[0] > 0 else 0):
+        level = best[0] * (1 + accuracy)
+        weight = np.linalg.inv(level**2 * inputs - D.T @ D)
+        F, output = A + B @ weight @ D.T @ C, C.T @ (outputs + D @ weight @ D.T) @ C
+        crossings = np.linalg.eigvals(np.block([[F, B @ weight @ B.T], [-output, -F.T]]))
+        edges = np.unique(np.abs([0, *near_axis(crossings).imag, np.abs(crossings).max()]))
+        best = max(best, peak_among((edges[1:] + edges[:-1]) / 2))
+        if best[0] <= level:
+            break
+    return best
 
 
 def loop_of(design: Design, K: np.ndarray) -> ClosedLoop:

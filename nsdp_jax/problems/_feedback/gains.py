@@ -13,6 +13,8 @@ from .plant import Design, Plant
 REGULARISATION = 1e-3
 # Random gains tried for each random start, whose sizes span this many decades.
 _SAMPLE, _DECADES = 200, 3
+# Such a gain counts as stabilising if its modes decay at this share of the plant's speed.
+_DECAY = 1e-3
 
 
 class GainSpace(NamedTuple):
@@ -76,7 +78,7 @@ def random_static(
     thetas = space.nearest(rank_one * np.abs(space.directions).sum(0))
     thetas *= 10 ** rng.uniform(0, _DECADES)
     thetas += rng.normal(size=thetas.shape) * 10 ** rng.uniform(-1, _DECADES / 2, (_SAMPLE, 1))
-    least = REGULARISATION * rate(designs[0])
+    least = _DECAY * rate(designs[0])
     # Small gains near a stable plant are plentiful and alike, so large ones are preferred.
     ordered = thetas[np.argsort(-np.linalg.norm(thetas, axis=1))]
     return next((t for t in ordered if instability(designs, space.gain(t)) < -least), thetas[0])

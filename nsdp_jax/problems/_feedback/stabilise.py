@@ -1,20 +1,20 @@
 """Descent to a gain that stabilises every plant, in NumPy."""
 
-import warnings
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
 import scipy.linalg
-import scipy.optimize
 
+from .bfgs import bfgs
 from .gains import REGULARISATION, GainSpace, instability
 from .modes import SLIGHT, Lyapunov, growth, rate
 from .plant import Design
 
 # Each round keeps this share of the gap between the shift and the worst pole.
 _SHIFT_KEPT = 0.3
-# The most rounds, descent steps in each, and halvings of a step.
-_PATIENCE = 40
+# The most rounds, and descent steps in each; and the slope at which a round ends.
+_PATIENCE, _FLAT = 40, 1e-2
 # The price of log(1 + |theta|^2), which keeps the gain finite where the cost has no minimum.
 _PRICE = 0.1
 
@@ -52,13 +52,10 @@ def lower_shift(
         return np.log(value) + _PRICE * np.log(size), gradient
 
     def descend(theta: np.ndarray, shift: float) -> np.ndarray:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            options = {"maxiter": _PATIENCE, "gtol": REGULARISATION}
-            found = scipy.optimize.minimize(
-                cost, theta, (shift,), "BFGS", jac=True, options=options
-            )
-        return found.x if np.isfinite(found.fun) else theta
+        for point in itertools.islice(bfgs(lambda theta: cost(theta, shift), theta), _PATIENCE):
+            if np.abs(point.gradient).max() < _FLAT:
+                break
+        return point.x
 
     speed, worst = rate(designs[0]), instability(designs, space.gain(theta))
     shift = worst + max(abs(worst), speed / 10)
@@ -74,8 +71,7 @@ def lower_shift(
 def push_poles(designs: Sequence[Design], space: GainSpace) -> np.ndarray:
     """theta from BFGS on the worst pole, which stops once that is stable.
 
-    This moves an unstable mode that the quadratic cost hardly sees. The function has kinks, so
-    the line search only backtracks.
+    This moves an unstable mode that the quadratic cost hardly sees.
     """
 
     def worst_of(design: Design, K: np.ndarray) -> tuple[float, np.ndarray]:
@@ -87,19 +83,8 @@ def push_poles(designs: Sequence[Design], space: GainSpace) -> np.ndarray:
         return float(growth(pole, design.discrete)), space.slope(design.pulled_back(K, slope.real))
 
     worst = lambda t: max((worst_of(d, space.gain(t)) for d in designs), key=lambda w: w[0])
-    theta, inverse = np.zeros(len(space.directions)), np.eye(len(space.directions))
-    (value, gradient), enough = worst(theta), -SLIGHT * rate(designs[0])
-    for _ in range(5 * _PATIENCE):
-        if value < enough:
-            break
-        for step in np.outer(0.5 ** np.arange(_PATIENCE), -inverse @ gradient):
-            new_value, new_gradient = worst(theta + step)
-            if new_value < value + 1e-4 * gradient @ step:
-                break
-        else:
-            break
-        if (bend := (new_gradient - gradient) @ step) > 0:
-            keep = np.eye(len(theta)) - np.outer(step, new_gradient - gradient) / bend
-            inverse = keep @ inverse @ keep.T + np.outer(step, step) / bend
-        theta, value, gradient = theta + step, new_value, new_gradient
-    return theta
+    enough = -SLIGHT * rate(designs[0])
+    # With no slope past `enough`, the line search goes no further.
+    clipped = lambda t: found if (found := worst(t))[0] >= enough else (found[0], 0 * t)
+    *_, last = itertools.islice(bfgs(clipped, np.zeros(len(space.directions))), 5 * _PATIENCE)
+    return last.x

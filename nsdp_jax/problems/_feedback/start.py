@@ -3,6 +3,7 @@
 The search runs in balanced coordinates, so the plant's own units do not matter.
 """
 
+import contextlib
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
@@ -10,16 +11,19 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from .closed_loop import ClosedLoop, loop_of
+from .closed_loop import ClosedLoop, loop_of, peak_of
 from .gains import GainSpace, instability, observer_based, random_dynamic, random_static
 from .modes import SLIGHT, Lyapunov, balancing, rate
 from .plant import Design
 from .stabilise import lower_shift, push_poles
+from .tuning import lower_norm
 
 # Guesses to descend from. A controller with states has many minima, so it gets the best of a few.
 _GUESSES, _COMPARED = 8, 4
 # The start's bound, over the least that its storage function allows.
 HEADROOM = 1.2
+# From about this many states, tuning the gain alone takes less time than it saves the solver.
+_MANY_STATES = 16
 
 
 class Start(NamedTuple):
@@ -41,9 +45,10 @@ def _peak_certificate(loop: ClosedLoop) -> tuple[np.ndarray, float]:
     # The state joins the output, at the same gain, so the plant's own inequality is strict.
     A, B, C, D = loop.continuous
     identity = np.eye(len(A))
-    own, other = loop.hinf_norm, ClosedLoop(A, B, identity, 0 * B).hinf_norm
+    norm = lambda C, D: peak_of(ClosedLoop(A, B, C, D), (HEADROOM - 1) / 10)[0]
+    own, other = norm(C, D), norm(identity, 0 * B)
     C, D = np.vstack([C, identity * (own / other if own * other else 1)]), np.vstack([D, 0 * B])
-    level = HEADROOM * ClosedLoop(A, B, C, D).hinf_norm or 1.0
+    level = HEADROOM * norm(C, D) or 1.0
     C, D = C / level, D / level
     R = D.T @ D - np.eye(B.shape[1])
     return scipy.linalg.solve_continuous_are(A, B, C.T @ C, R, s=C.T @ D), level
@@ -81,9 +86,16 @@ def _guesses(
 
 
 def find_start(
-    plants: Sequence[Design], mask: np.ndarray, h2: bool, rng: np.random.Generator | None = None
+    plants: Sequence[Design],
+    mask: np.ndarray,
+    h2: bool,
+    bounded: bool,
+    rng: np.random.Generator | None = None,
 ) -> tuple[Start, bool]:
-    """A start, at random if there is an `rng`; and whether its gain stabilises every plant."""
+    """A start, at random if there is an `rng`; and whether its gain stabilises every plant.
+
+    If the gain is `bounded`, it is not tuned, since that tends to make it large.
+    """
     order = len(mask) - plants[0].plant.gain_shape[0]
     designs = [plant.widened(order) for plant in plants]
     T = np.stack([balancing(design) for design in designs])
@@ -103,4 +115,7 @@ def find_start(
     if not found:
         return Start(space.origin, T.mT @ T, np.asarray(1.0)), False
     best = min(found, key=lambda start: float(start.level))
+    if len(best.P[0]) >= _MANY_STATES and not (h2 or bounded):
+        with contextlib.suppress(ValueError):
+            best = _certified(designs, lower_norm(designs, space, best.K), h2) or best
     return best._replace(P=T.mT @ best.P @ T), True
