@@ -37,6 +37,7 @@ class Estimate(NamedTuple):
 class Iterate(NamedTuple):
     point: Array  # the slack less the multipliers, both weighted
     x: Array
+    values: Cones  # of the constraints there, weighted
     memory: Anderson
     best: Estimate
     goal: Array  # half the error when it last halved
@@ -94,18 +95,20 @@ def alternate(
         parts = (from_spectrum(p, jnp.maximum(t, 0)) for t, p in map(eigh, point.psd))
         slack = Cones(jnp.zeros_like(point.eq), tuple(parts))
         duals = tree(jnp.subtract, slack, point)
-        force = tree(lambda z, s, c: z + s - c, duals, slack, values(it.x))
-        gradient = program.gradient(it.x, weighted(force))
+        force = tree(lambda z, s, c: z + s - c, duals, slack, it.values)
+        gradient = jax.grad(lambda x: program.objective(x))(it.x) - pull(weighted(force))
         solved = conjugate_gradients(
             hessian, gradient, diagonal, tolerance=eps(x) ** 0.25, limit=_PATIENCE
         )
         moved = it.x + solved.step
-        residual = ravel(tree(jnp.subtract, values(moved), slack))[0]
+        reached = values(moved)
+        residual = ravel(tree(jnp.subtract, reached, slack))[0]
         error, steps = norm(residual) / (norm(it.point) + tiny(x)), it.steps + 1
         following, memory = it.memory.extrapolate(it.point + _RELAXATION * residual, residual)
         best = select(error < it.best.error, Estimate(moved, weighted(duals), error), it.best)
         pace = select(error < it.goal, (error / 2, steps + _PATIENCE), (it.goal, it.deadline))
-        return Iterate(following, moved, memory, best, *pace, steps, it.products + solved.products)
+        products = it.products + solved.products
+        return Iterate(following, moved, reached, memory, best, *pace, steps, products)
 
     def unfinished(it: Iterate) -> Array:
         in_time = it.steps < jnp.minimum(it.deadline, max_steps)
@@ -113,5 +116,7 @@ def alternate(
 
     inf, none = jnp.full((), jnp.inf, x.dtype), jnp.array(0)
     best = Estimate(x, multipliers, inf)
-    first = Iterate(start, x, Anderson.empty(start), best, inf, none + _PATIENCE, none, none)
+    first = Iterate(
+        start, x, values(x), Anderson.empty(start), best, inf, none + _PATIENCE, none, none
+    )
     return repeat(unfinished, advance, first)

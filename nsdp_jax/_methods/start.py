@@ -11,7 +11,7 @@ from .._numerics.transforms import repeat
 
 def nudged(program: Program, x: Array) -> Array:
     """x, or a point beside it if only the derivatives are NaN there, as with `eigh` at I."""
-    if program.structure.quadratic_objective and program.affine_constraints:
+    if program.structure.quadratic:
         return x
     noise, zeros = generic(x.shape, x.dtype), program.zeros()
     offset = noise * jnp.where(x != 0, jnp.abs(x), jnp.where(x.any(), jnp.mean(jnp.abs(x)), 1))

@@ -31,18 +31,19 @@ class Structure:
     forward_objective: bool  # it has forward-mode derivatives
     forward_constraints: bool
     by_differences: bool = False  # no mode gives second derivatives
+    quadratic: bool = False  # no function is of higher degree
 
 
 def _find_structure(objective: Any, arrays: Any, x: Array, interior: list[bool]) -> Structure:
     along = lambda function: lambda at: jax.jvp(lambda x: function(x), (at,), (x,))[1]
     forward = [can_trace(along(f), x) for f in (objective, arrays)]
-    sloped = bent = True
-    curved = [True] * len(interior)
-    if forward[0]:
-        sloped, bent = dependence(lambda at: (along(objective)(at), along(along(objective))(at)), x)
-    if forward[1]:
-        curved = dependence(along(arrays), x)
-    return Structure(not sloped, not bent, tuple(curved), tuple(interior), *forward)
+    both = lambda at: (along(objective)(at), along(along(objective))(at))
+    sloped, bent = dependence(both, x) if forward[0] else (True, True)
+    curved = dependence(along(arrays), x) if forward[1] else [True] * len(interior)
+    twice = along(along(arrays))
+    quadratic = not bent and (not any(curved) or (forward[1] and not any(dependence(twice, x))))
+    flags = not sloped, not bent, tuple(curved), tuple(interior)
+    return Structure(*flags, *forward, quadratic=quadratic)
 
 
 def unbounded_rows(stack: Array) -> Array:

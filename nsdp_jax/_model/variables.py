@@ -14,6 +14,9 @@ from jaxtyping import PyTree
 from .._numerics.arrays import hermitian_part, piece
 from .problem import Symmetric
 
+# From this order, unpacking a matrix once is quicker than fusing that into each use of it.
+_APART = 48
+
 
 def working_dtype() -> np.dtype:
     """float64 if JAX has it switched on, else float32."""
@@ -73,7 +76,10 @@ def _unpack_symmetric(packed: Array, order: int) -> Array:
     square = jnp.concatenate([packed[..., order:], packed[..., ::-1]], axis=-1)
     square = square.reshape(*packed.shape[:-1], order, order)
     lower = square * _triangle_weights(order, 0.5, math.sqrt(0.5), packed.dtype)
-    return lower + lower.mT
+    if order < _APART:
+        return lower + lower.mT
+    lower = jax.lax.optimization_barrier(lower)
+    return jax.lax.optimization_barrier(lower + lower.mT)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -175,7 +175,8 @@ def region_of_attraction(
     `degree`. It is found together with its multiplier, and the objective is minus the logarithm of
     the set's mean radius.
 
-    Every iterate is a strict certificate, so the tolerance affects only the size of the set.
+    Under the default solver every iterate from the instance's start is a strict certificate, so
+    the tolerance affects only the size of the set.
     """
     if not isinstance(n, int | np.integer) or n < 1:
         raise ValueError(f"`n` must be the number of states, not {n!r}.")
