@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -7,11 +8,14 @@ import pytest
 jax.config.update("jax_enable_x64", True)
 
 # The suite's time is nearly all compilation, which these flags halve. Only jaxlib 0.10 has the
-# second, and an unknown flag is fatal.
-FLAGS = "--xla_backend_optimization_level=0"
+# last, and an unknown flag is fatal.
+FLAGS = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
 if jax.__version__.startswith("0.10."):
     FLAGS += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", FLAGS)
+# Tracing makes millions of objects. Sweeping them, and noting where each arose, takes a tenth.
+gc.set_threshold(200_000)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 
 pytest.register_assert_rewrite("helpers")
 

@@ -24,8 +24,8 @@ from .._numerics.transforms import repeat
 # Equations need no projection, so they can weigh this much more than the matrices.
 _EQ_WEIGHT = 10.0
 _RELAXATION = 1.7
-# The error must halve within this many steps, and a linear system gets as many products.
-_PATIENCE = 25
+# The error must halve within this many steps, and a linear system gets this many products.
+_PATIENCE, _PRODUCT_LIMIT = 50, 25
 
 
 class Estimate(NamedTuple):
@@ -98,7 +98,7 @@ def alternate(
         force = tree(lambda z, s, c: z + s - c, duals, slack, it.values)
         gradient = jax.grad(lambda x: program.objective(x))(it.x) - pull(weighted(force))
         solved = conjugate_gradients(
-            hessian, gradient, diagonal, tolerance=eps(x) ** 0.25, limit=_PATIENCE
+            hessian, gradient, diagonal, tolerance=eps(x) ** 0.25, limit=_PRODUCT_LIMIT
         )
         moved = it.x + solved.step
         reached = values(moved)

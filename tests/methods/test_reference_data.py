@@ -73,3 +73,12 @@ def test_penlab_truss(data_folder):
     truss = data.truss(data_folder, "t3x3")
     x = np.asarray(nsdp.solve(*problems.truss_buckling(**truss)).x)
     assert x.sum() <= 1.001 * data.TRUSS_VOLUMES["t3x3"] and judge.truss_violation(truss, x) < 1e-6
+
+
+@pytest.mark.parametrize("name, most", [("mcp100", 23), ("hinf4", 70)])
+def test_linear_problems_repeat_no_step(data_folder, name, most):
+    path = data.sdplib_path(data_folder, name)
+    sol = nsdp.solve(*problems.read_sdpa(path))
+    optimum = data.sdplib_optima(data_folder, "core")[name]
+    assert data.linear_sdp(path).is_solved_by(np.asarray(sol.x), optimum)
+    assert sol.stats.inner_steps <= most
