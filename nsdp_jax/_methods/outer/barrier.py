@@ -34,9 +34,9 @@ _WARM = 1e-3
 _REDUCTION, _MOST_REDUCTION = 5.0, 100.0
 # Any step ends a subproblem if it promises this share of the gap.
 _NEGLIGIBLE = 0.005
-# So do this many steps that together gain less than the gap. A linear problem has no curved
-# valleys to follow, and gets a quarter of them.
-_WINDOW = 40
+# So do this many steps that together gain less than this share of it. Along a curved valley a
+# smaller mu means shorter steps. A linear problem has no such valleys, and gets a quarter of them.
+_WINDOW, _SLOW = 40, 0.3
 # A matrix outside its cone is stretched at most this many times.
 _MOST_STRETCHES = 30
 
@@ -156,7 +156,7 @@ class Barrier(eqx.Module):
                 Ending.RUNAWAY: problem.is_running_away(self.units.rows.eq),
                 Ending.STUCK: stuck,
                 Ending.SOLVED: solved | progress.checked,
-                Ending.SLOW: window_over & (gain < jnp.maximum(gap, memory.least_gain)),
+                Ending.SLOW: window_over & (gain < jnp.maximum(_SLOW * gap, memory.least_gain)),
             }
         )
         # While far more remains to be gained than the gap, steps crawl along the boundary.
