@@ -37,21 +37,29 @@ def large_sdplib(settings: Settings) -> Iterator[Row]:
 
 
 def _plant_row(settings: Settings, name: str) -> Row:
-    """Both start from the builder's gain. BFGS stops within 1% of the least norm known."""
+    """BFGS starts where the builder's tuning does, and stops within 1% of the least norm known."""
     plant, least = data.plant(settings.folder, name), data.LARGE_PLANTS[name]
-    instance = problems.hinf_output_feedback(*plant)
-    start = np.asarray(instance.x0["K"])
-    seconds, K = nonsmooth_peer.bfgs(plant, start, 1.01 * least, settings.time_limit)
+    excess = lambda K: 100 * (judge.hinf_norm(plant, K) / least - 1)
+    # A gain with a bound is not tuned, however loose the bound.
+    untuned = lambda: problems.hinf_output_feedback(*plant, max_gain=1e30)
+    untuned()
+    (_, start, _), searching = harness.timed(untuned)
+    seconds, K = nonsmooth_peer.bfgs(
+        plant, np.asarray(start["K"]), 1.01 * least, settings.time_limit
+    )
+    instance, building = harness.timed(lambda: problems.hinf_output_feedback(*plant))
     sol, row = harness.solve(instance)
-    ours, theirs = (100 * (judge.hinf_norm(plant, k) / least - 1) for k in (sol.x["K"], K))
-    peer = {"BFGS % above": theirs, "BFGS seconds": seconds}
     return {
         "name": name,
         "states": len(plant[0]),
-        "% above": ours,
-        "right": ours <= 1,
+        "finding a stable gain": searching,
+        "whole builder": building,
+        "start % above": excess(instance.x0["K"]),
+        "% above": excess(sol.x["K"]),
+        "right": excess(sol.x["K"]) <= 1,
         **row,
-        **peer,
+        "BFGS % above": excess(K),
+        "BFGS seconds": seconds,
     }
 
 

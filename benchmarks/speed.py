@@ -19,7 +19,7 @@ from .harness import Row, Settings
 
 # The shift in the geometric mean of SDPLIB times, in seconds.
 _SHIFT = 1.0
-_FIRST_CALLS = 5
+_FIRST_CALLS = 3
 
 CORRELATION = nsdp.Problem(
     lambda X, A: jnp.sum((X - A) ** 2) / 2, psd=lambda X, _: X, eq=lambda X, _: jnp.diag(X) - 1
@@ -225,45 +225,43 @@ def control_summary(rows: list[Row], settings: Settings) -> Row:
     return summary
 
 
-def _first_call(solver: str) -> Row:
+def _first_call(solver: str, how: str) -> Row:
     weights, slopes = np.array([1.0, 1, 2, 1]), np.array([-5.0, -5, -21, 7])
-    objective = lambda x, _: x @ (weights * x) + x @ slopes
+    objective = lambda x, slopes: x @ (weights * x) + x @ slopes
     psd = lambda x, _: jnp.array([[2 * x[3], x[0]], [x[0], 2 * x[3]]])
     problem = nsdp.Problem(objective, psd, ineq=lambda x, _: 8 - x @ x)
-    start = jax.block_until_ready(jnp.zeros(4))
+    start, data = jax.block_until_ready((jnp.zeros(4), jnp.asarray(slopes)))
+    solve = lambda data: nsdp.solve(problem, start, data).x
     if solver == "optimistix":
         import optimistix
 
-        call = lambda: optimistix.minimise(objective, optimistix.BFGS(1e-7, 1e-7), start).value
-    else:
-        solve = lambda x0: nsdp.solve(problem, x0).x
-        call = lambda: (solve if solver == "nsdp_jax" else jax.jit(solve))(start)
+        bfgs: Any = optimistix.BFGS(1e-7, 1e-7)
+        solve = lambda data: optimistix.minimise(objective, bfgs, start, data).value
+    with_slope = jax.grad(lambda data: (lambda x: (x @ x, x))(solve(data)), has_aux=True)
+    call = {"plain": solve, "jit": jax.jit(solve), "jit of grad": jax.jit(with_slope)}[how]
     since = time.perf_counter()
-    x = np.asarray(call())
+    *slope, x = map(np.asarray, jax.tree.leaves(call(data)))
     seconds = time.perf_counter() - since
-    # With constraints, x lies on the ball, and x1 = 2 x4 makes the matrix singular.
-    right = (
-        np.allclose(x, -slopes / weights / 2, atol=1e-4)
-        if solver == "optimistix"
-        else np.allclose([x @ x, x[0]], [8, 2 * x[3]], atol=1e-6)
-    )
+    if solver == "optimistix":
+        pairs = [(x, -slopes / weights / 2), *((s, -x / weights) for s in slope)]
+        right = all(np.allclose(a, b, atol=1e-4) for a, b in pairs)
+    else:  # x stays on the ball, and x1 = 2 x4 makes the matrix singular
+        right = np.allclose([x @ x, x[0]], [8, 2 * x[3]], atol=1e-6) and np.allclose(
+            slope, 0, atol=1e-6
+        )
     return {"seconds": seconds, "right": bool(right)}
 
 
 def first_call(settings: Settings) -> Iterator[Row]:
     """Each solver's least time over several fresh processes, taken in turn."""
-    names = "nsdp_jax", "nsdp_jax under jit", "optimistix"
-    runs = [
-        (name, harness.isolated(settings, 600, _first_call, name))
-        for _ in range(_FIRST_CALLS)
-        for name in names
-    ]
-    least = {n: min(row["seconds"] for name, row in runs if row and name == n) for n in names}
-    for name in names[:2]:
+    for how in settings.chosen(["plain", "jit", "jit of grad"]):
+        once = lambda solver, how=how: harness.isolated(settings, 600, _first_call, solver, how)
+        runs = [(once("nsdp_jax"), once("optimistix")) for _ in range(_FIRST_CALLS)]
+        ours, theirs = (min(r["seconds"] for r in rows if r) for rows in zip(*runs, strict=True))
         yield {
-            "name": name,
-            "right": all(row and row["right"] for _, row in runs),
-            "seconds": least[name],
-            "optimistix seconds": least["optimistix"],
-            "times as long": least[name] / least["optimistix"],
+            "name": how,
+            "right": all(row and row["right"] for pair in runs for row in pair),
+            "seconds": ours,
+            "optimistix seconds": theirs,
+            "times as long": ours / theirs,
         }

@@ -15,7 +15,7 @@ from .._model.cones import Cones
 from .._model.program import Program
 from .._model.scaling import Units
 from .._numerics.anderson import Anderson
-from .._numerics.arrays import eps, from_spectrum, norm, outer, ravel, select, tiny
+from .._numerics.arrays import eps, from_spectrum, norm, outer, ravel, select, sum_of_squares, tiny
 from .._numerics.krylov import Operator, conjugate_gradients
 from .._numerics.linalg import eigh
 from .._numerics.probes import generic, probes
@@ -72,7 +72,7 @@ def _weights(program: Program, x: Array, units: Units) -> Cones:
     """Factors for the constraints' entries, at which their squares curve as much as f does."""
     curvature = _diagonal(program.hessian_product(x, program.zeros()), units.typical)
     moves = probes(2, x.shape, x.dtype) * jnp.where(curvature > 0, curvature**-0.5, 0)
-    compliance = jax.tree.map(lambda c: jnp.sum(c * c, 0), jax.vmap(program.linearise(x)[0])(moves))
+    compliance = jax.tree.map(sum_of_squares, jax.vmap(program.linearise(x)[0])(moves))
     otherwise = jax.tree.map(lambda rows: units.objective / rows**2, units.rows)
     equations = _EQ_WEIGHT * jnp.where(compliance.eq > 0, 1 / compliance.eq, otherwise.eq)
     return Cones(jnp.sqrt(equations), tuple(map(_congruence, compliance.psd, otherwise.psd)))

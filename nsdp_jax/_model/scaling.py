@@ -12,7 +12,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._numerics.arrays import diagonal, eps, largest, norm, outer, roundoff, tiny, total
+from .._numerics.arrays import (
+    diagonal,
+    eps,
+    largest,
+    norm,
+    outer,
+    roundoff,
+    sum_of_squares,
+    tiny,
+    total,
+)
 from .._numerics.probes import generic, probes
 from .cones import Cones
 from .program import Program
@@ -71,7 +81,7 @@ def _row_sizes(values: Cones, changes: Cones) -> Cones:
         schur, beside = jnp.max(entries * ratio, -1), jnp.max(entries, -1)
         return jnp.where(own > 0, own, jnp.where(schur > 0, schur, beside))
 
-    entries = jax.tree.map(lambda v, c: jnp.sqrt(v * v + jnp.sum(c * c, 0)), values, changes)
+    entries = jax.tree.map(lambda v, c: jnp.sqrt(v * v + sum_of_squares(c)), values, changes)
     rows = Cones(entries.eq, tuple(map(matrix_rows, entries.psd)))
     return jax.tree.map(lambda r: jnp.where(r > tiny(r), r, 1), rows)
 
@@ -85,7 +95,7 @@ def column_norms(pull: Callable[[Cones], Array], weights: Cones) -> Array:
     """For each variable, about the norm of its derivative times `weights`, entry by entry."""
     noise = lambda w, seed: probes(_PROBES, w.shape, w.dtype, seed) * w
     stacks = tuple(jnp.tril(noise(w, 2 + index)) for index, w in enumerate(weights.psd))
-    return jnp.sqrt(jnp.sum(jax.vmap(pull)(Cones(noise(weights.eq, 1), stacks)) ** 2, 0))
+    return jnp.sqrt(sum_of_squares(jax.vmap(pull)(Cones(noise(weights.eq, 1), stacks))))
 
 
 def _intercept(value: Array, change: Array) -> Array:
@@ -164,7 +174,7 @@ def measure(program: Program, x: Array, least: Array, faint: Array) -> tuple[Sca
     gradient, stiffness = alone.gradient(x, alone.zeros()), jnp.zeros_like(x)
     if not program.structure.affine_objective:
         bends = jax.vmap(alone.hessian_product(x, alone.zeros()))(directions)
-        stiffness = sizes * jnp.sqrt(jnp.sum(bends * bends, 0))
+        stiffness = sizes * jnp.sqrt(sum_of_squares(bends))
     slope = norm(gradient * sizes)
     net = jnp.minimum(slope, jnp.abs(program.objective(x)) + norm(gradient * least))
     lowest = jnp.where(slope + norm(stiffness) + faint == 0, 1, faint)
