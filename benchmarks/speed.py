@@ -238,7 +238,7 @@ def _first_call(solver: str, how: str) -> Row:
         bfgs: Any = optimistix.BFGS(1e-7, 1e-7)
         solve = lambda data: optimistix.minimise(objective, bfgs, start, data).value
     with_slope = jax.grad(lambda data: (lambda x: (x @ x, x))(solve(data)), has_aux=True)
-    call = {"plain": solve, "jit": jax.jit(solve), "jit of grad": jax.jit(with_slope)}[how]
+    call = solve if how == "plain" else jax.jit(solve if how == "jit" else with_slope)
     since = time.perf_counter()
     *slope, x = map(np.asarray, jax.tree.leaves(call(data)))
     seconds = time.perf_counter() - since

@@ -43,7 +43,7 @@ def _find_structure(objective: Any, arrays: Any, x: Array, interior: list[bool])
     twice = along(along(arrays))
     quadratic = not bent and (not any(curved) or (forward[1] and not any(dependence(twice, x))))
     flags = not sloped, not bent, tuple(curved), tuple(interior)
-    return Structure(*flags, *forward, quadratic=quadratic)
+    return Structure(*flags, forward[0], forward[1], quadratic=quadratic)
 
 
 def unbounded_rows(stack: Array) -> Array:

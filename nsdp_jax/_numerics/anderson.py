@@ -17,7 +17,7 @@ class Anderson(NamedTuple):
     images: Array
     residuals: Array
     products: Array
-    count: Array
+    added: Array
 
     @classmethod
     def empty(cls, like: Array) -> "Anderson":
@@ -26,12 +26,12 @@ class Anderson(NamedTuple):
 
     def extrapolate(self, image: Array, residual: Array) -> tuple[Array, "Anderson"]:
         """The mean of the images, under the weights that give the least mean residual."""
-        slot, count = self.count % _MEMORY, self.count + 1
+        slot, added = self.added % _MEMORY, self.added + 1
         images, residuals = self.images.at[slot].set(image), self.residuals.at[slot].set(residual)
         row = residuals @ residual
         products = self.products.at[slot].set(row).at[:, slot].set(row)
-        used = jnp.arange(_MEMORY) < count
+        used = jnp.arange(_MEMORY) < added
         padding = jnp.where(used, eps(row) ** 0.75 * diagonal(products) + tiny(row), 1)
         factor = cholesky(products * used * used[:, None] + jnp.diag(padding))
         weights = cholesky_solve(factor, used[:, None].astype(row.dtype))[:, 0]
-        return weights / weights.sum() @ images, Anderson(images, residuals, products, count)
+        return weights / weights.sum() @ images, Anderson(images, residuals, products, added)
