@@ -33,8 +33,8 @@ class Stats(Printable):
     """The work the iteration did.
 
     Decomposing every constraint matrix once is one eigendecomposition, and so is decomposing every
-    multiplier. Cholesky factorisations are not counted. Forming a dense Hessian counts as one
-    product for each variable.
+    multiplier. Those that rescale the problem between outer steps are not counted, nor are Cholesky
+    factorisations. Forming a dense Hessian counts as one product for each variable.
     """
 
     outer_steps: Array

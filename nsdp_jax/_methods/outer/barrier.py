@@ -144,10 +144,11 @@ class Barrier(eqx.Module):
         solved = (progress.promise < enough) & (whole | ~progress.at_edge) & self.primal_dual
         long, promising = progress.share >= 0.5, progress.promise > 2 * progress.gap
         stuck = progress.stuck
-        if self.linear:
-            # Its model holds at any distance: no step need be repeated, and none that fails can be.
-            solved |= long & ~promising
-            stuck |= (progress.share == 0) & ~progress.checked
+        if self.linear and self.primal_dual:
+            # Newton's step is good from afar, and no radius changes it. So one that goes half of
+            # its way is enough, and one that fails would fail again.
+            solved |= long & ~promising & ~progress.at_edge
+            stuck |= (progress.share == 0) & ~progress.checked & ~progress.at_edge
         # The first steps of a subproblem only make up for the change in mu.
         gain = jnp.where(progress.steps > 2, memory.gain + progress.decrease, 0)
         window_over = progress.steps % (_WINDOW // 4 if self.linear else _WINDOW) == 0
@@ -177,7 +178,8 @@ class Barrier(eqx.Module):
         doubled = jnp.minimum(2 * problem.memory.reduction, _MOST_REDUCTION)
         reduction = jnp.where(quick & ~progress.at_edge & (share == 1), doubled, _REDUCTION)
         # A part of a step leaves the rest of the old gap.
-        most = jnp.maximum(reduction / (share + (1 - share) * progress.gap / gap), 1)
+        left = share + (1 - share) * jnp.maximum(progress.gap / gap, 1)
+        most = jnp.maximum(reduction / left, 1)
         return reduction, jnp.clip(_REDUCTION * gap / found.sharp_gap, _REDUCTION, most)
 
     def update(
