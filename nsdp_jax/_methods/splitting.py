@@ -23,6 +23,8 @@ from .._numerics.transforms import repeat
 
 # Equations need no projection, so they can weigh this much more than the matrices.
 _EQ_WEIGHT = 10.0
+# Stiff entries slow the steps most, so weights lie this many deviations above the mean logarithm.
+_DEVIATIONS = 1.2
 _RELAXATION = 1.7
 # The error must halve within this many steps, and a linear system gets this many products.
 _PATIENCE, _PRODUCT_LIMIT = 50, 25
@@ -55,7 +57,7 @@ def _diagonal(product: Operator, sizes: Array) -> Array:
 
 
 def _congruence(compliance: Array, otherwise: Array) -> Array:
-    """Weights t_i t_j whose squares fit 1 / compliance, one deviation above its geometric mean.
+    """Weights t_i t_j whose squares fit 1 / compliance, taken somewhat above its geometric mean.
 
     A row with no compliance is given the stiffness `otherwise`.
     """
@@ -65,7 +67,7 @@ def _congruence(compliance: Array, otherwise: Array) -> Array:
     rows = jnp.where(known.any(-1), mean(logs, -1), jnp.log(otherwise))
     rows -= jnp.mean(rows, -1, keepdims=True) / 2
     spread = jnp.sqrt(mean((logs - rows[..., None] - rows[:, None]) ** 2, -2, -1))
-    return outer(jnp.exp(rows / 2 + jnp.nan_to_num(spread)[:, None] / 4))
+    return outer(jnp.exp(rows / 2 + _DEVIATIONS * jnp.nan_to_num(spread)[:, None] / 4))
 
 
 def _weights(program: Program, x: Array, units: Units) -> Cones:
