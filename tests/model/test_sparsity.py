@@ -100,3 +100,12 @@ def test_a_long_horizon_with_many_small_blocks_is_feasible_and_stationary():
     sol = nsdp.solve(*case.instance)
     assert case.judge(np.asarray(sol.x))[1] < 1e-7
     assert_kkt(*case.instance[:2], sol, tol=1e-5)
+
+
+def test_a_truss_of_hundreds_of_bars_does_not_jam_at_the_boundary():
+    case = sparse_problems.CASES["truss"][0](11)
+    sol = nsdp.solve(*case.instance, max_steps=45)
+    # By duality the least volume is at least -<G(0), Z>.
+    at_zero = case.instance[0].psd(np.zeros(len(sol.x)), None)
+    volume, violation = case.judge(np.asarray(sol.x))
+    assert violation < 1e-7 and volume == pytest.approx(-np.vdot(at_zero, sol.multipliers.psd))

@@ -26,7 +26,7 @@ _LEAST_REACH, _LARGE_GAP = 0.01, 1e-3
 # mu starts at f's size, times this while a nonlinear matrix is outside its cone.
 _FEASIBILITY_FIRST = 1e4
 # A linear problem has no false minima, and its path is shortest from a start that dominates the
-# solution. So widths start this many times as large, lengths its square, and mu its cube.
+# solution. So widths start this many times as large, lengths its square, and mu its fourth power.
 _DOMINANCE = 100.0
 # Near a solution, mu starts at this share of f's size.
 _WARM = 1e-3
@@ -85,7 +85,7 @@ class Barrier(eqx.Module):
             for mark, t in zip(marked, point.spectra, strict=True)
         ]
         seeking = total(map(jnp.logical_and, self._curved, relaxed)) > 0
-        mu = units.objective / program.order**0.5 * jnp.where(seeking, _FEASIBILITY_FIRST, scale**3)
+        mu = units.objective / program.order**0.5 * jnp.where(seeking, _FEASIBILITY_FIRST, scale**4)
         widths = [scale * jnp.maximum(-_least(t), 1) for t in point.spectra]
         parts = zip(point.spectra, widths, relaxed, strict=True)
         spectra = tuple(mu / jnp.maximum(jnp.abs(t), width * on) for t, width, on in parts)
