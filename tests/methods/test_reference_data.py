@@ -82,3 +82,11 @@ def test_linear_problems_repeat_no_step(data_folder, name, most):
     optimum = data.sdplib_optima(data_folder, "core")[name]
     assert data.linear_sdp(path).is_solved_by(np.asarray(sol.x), optimum)
     assert sol.stats.inner_steps <= most
+
+
+@pytest.mark.parametrize("build", [problems.hinf_output_feedback, problems.h2_output_feedback])
+def test_the_start_of_a_badly_scaled_plant_clears_the_margin(data_folder, build):
+    A, B1, B, C1, C, D11, D12, D21 = data.plant(data_folder, "AC14")
+    problem, x0, args = build(A, B1, B, C1, C, 0 * D11, D12, 0 * D21)
+    for matrix in problem.psd(x0 | {"P": x0["P"].value}, args).values():
+        assert np.linalg.eigvalsh(matrix)[0] > 0

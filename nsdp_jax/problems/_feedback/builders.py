@@ -19,6 +19,8 @@ from .systems import common_step, from_systems, is_system
 # The loop must dissipate this share of what the start does. That makes the inequality strict,
 # so that it proves stability even where P is singular.
 _MARGIN = 1e-6
+# The start's certificate knows nothing of that margin. This factor makes room for it.
+_ROOM = 1 + _MARGIN**0.5
 # A feedthrough this small against its own terms is one that the solver has cancelled.
 _CANCELLED = 1e-6
 
@@ -57,8 +59,10 @@ def _coordinates(designs: list[Design], start: Start, stable: bool) -> Tree:
 
 
 def point_of(K: Any, P: Any, level: Any, h2: bool) -> Tree:
+    if not h2:
+        return {"K": K, "P": Symmetric(P), "gamma": _ROOM * level}
     bound = {} if P.ndim == 2 else {"bound": HEADROOM * level}
-    return {"K": K, "P": Symmetric(P)} | (bound if h2 else {"gamma": level})
+    return {"K": K, "P": Symmetric(_ROOM * P)} | bound
 
 
 def feedthrough(design: Design, K: np.ndarray) -> np.ndarray:
