@@ -37,7 +37,13 @@ def steihaug(
 
 
 def search_for_curvature(
-    product: Operator, gradient: Array, diagonal: Array, units: Array, radius: Array
+    product: Operator,
+    gradient: Array,
+    diagonal: Array,
+    units: Array,
+    radius: Array,
+    *,
+    wanted: Array | bool = True,
 ) -> tuple[Step, Array]:
     """A step along negative curvature if one is met, else zero; and whether there is none.
 
@@ -46,9 +52,8 @@ def search_for_curvature(
     out. Running out of products rules out nothing.
     """
     n, start = gradient.size, generic(gradient.shape, gradient.dtype) * jnp.sqrt(diagonal)
-    end = conjugate_gradients(
-        product, start, diagonal, tolerance=eps(start) ** 0.25 / n**0.5, limit=_TEST_LIMIT * n
-    )
+    tolerance, limit = eps(start) ** 0.25 / n**0.5, jnp.where(wanted, _TEST_LIMIT * n, 0)
+    end = conjugate_gradients(product, start, diagonal, tolerance=tolerance, limit=limit)
     factor = radius / (norm(end.direction / units) + tiny(start))
     factor *= jnp.where(gradient @ end.direction > 0, -1, 1)
     d = factor * end.direction

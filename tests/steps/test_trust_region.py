@@ -112,3 +112,11 @@ def test_the_program_does_not_grow_with_equal_blocks():
     solve = jax.jit(lambda A: nsdp.solve(problem, 0.0, A, throw=False).x)
     few, many = (solve.lower(np.zeros((k, 6, 6))).as_text().count("\n") for k in (100, 1000))
     assert many <= 1.01 * few
+
+
+def test_a_search_that_is_not_wanted_costs_nothing_and_rules_out_nothing():
+    ones = jnp.ones(50)
+    product = lambda h: jnp.arange(1, 51) * h
+    search = lambda w: matrix_free.search_for_curvature(product, ones, ones, ones, 1.0, wanted=w)
+    step, convex = jax.vmap(search)(jnp.array([True, False]))
+    assert convex.tolist() == [True, False] and step.products[0] > step.products[1] == 0

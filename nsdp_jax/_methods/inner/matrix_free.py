@@ -10,6 +10,7 @@ from ..._model.curvature import preconditioner, response
 from ..._model.newton import Model
 from ..._model.program import Program
 from ..._numerics.arrays import eps, roundoff
+from ..._numerics.krylov import Operator
 from ..._steps.base import Step
 from ..._steps.matrix_free import FORCING, search_for_curvature, steihaug
 from .base import Proposal, Request
@@ -32,19 +33,25 @@ class MatrixFree(eqx.Module):
         whole = lambda h: own(h) + pull(respond(push(h)))
         diagonal = preconditioner(own, pull, model.form, units)
 
+        # Under `vmap` every branch runs, so each is told whether it is wanted.
         def descend() -> tuple[Step, Array]:
-            wanted = ~(request.check & program.linear)
             # Dual estimates inherit the residual, so they need it far smaller.
             forcing = FORCING if model.duals is None else eps(x) ** 0.5
-            options: Any = {"wanted": wanted, "forcing": forcing}
-            return steihaug(whole, model.gradient, diagonal, units, radius, **options), ~wanted
+            options: Any = {"wanted": ~request.check, "forcing": forcing}
+            return steihaug(
+                whole, model.gradient, diagonal, units, radius, **options
+            ), request.check
+
+        def search(product: Operator, diagonal: Array, wanted: Array) -> tuple[Step, Array]:
+            return search_for_curvature(
+                product, model.gradient, diagonal, units, radius, wanted=wanted
+            )
 
         def check() -> tuple[Step, Array]:
             # The rest of the Hessian is PSD, so that of L may settle the question, and far sooner.
-            alone = preconditioner(own, pull, None, units)
-            found = search_for_curvature(own, model.gradient, alone, units, radius)
+            found = search(own, preconditioner(own, pull, None, units), request.check)
             padded = lambda h: whole(h) + roundoff(x) * diagonal * h
-            further = lambda: search_for_curvature(padded, model.gradient, diagonal, units, radius)
+            further = lambda: search(padded, diagonal, request.check & ~found[1])
             return lax.cond(found[1], lambda: found, further)
 
         # A linear problem has no negative curvature to look for.
