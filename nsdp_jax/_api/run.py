@@ -11,7 +11,8 @@ from jax import Array, lax
 from jaxtyping import PyTree
 
 from .._derivatives.implicit import attach
-from .._methods.driver import Outcome, minimise, tries_projection, uses_whole_jacobian
+from .._methods.choice import tries_projection, uses_whole_jacobian
+from .._methods.driver import Outcome, minimise
 from .._methods.history import Log, Rows
 from .._methods.outer.base import Warm
 from .._methods.settings import TrustRegion

@@ -1,4 +1,4 @@
-"""Choosing the methods for a flat problem, and running them."""
+"""Running the methods on a flat problem, from the start to the outcome."""
 
 import dataclasses
 from collections.abc import Callable
@@ -9,30 +9,35 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._model.assessment import feasibility
-from .._model.costs import dense_is_affordable, factor_is_affordable
+from .._model.costs import factor_is_affordable
 from .._model.program import Program
 from .._model.results import CODE, RUNNING
 from .._model.scaling import Scales, Units, find_units, measure
 from .._numerics.arrays import all_finite, select, total
 from .._numerics.linalg import is_positive_definite
-from .._numerics.transforms import repeat, when
+from .._numerics.transforms import one_at_a_time, repeat, when
+from .choice import is_default, methods, tries_projection, uses_whole_jacobian, with_fallback
 from .history import Log
-from .inner.base import Inner
 from .inner.dense import Dense
-from .inner.first_order import FirstOrder
 from .inner.matrix_free import MatrixFree
 from .loop import Loop
 from .outer.barrier import Barrier
-from .outer.base import Outer, Warm
-from .outer.multipliers import Multipliers
-from .outer.penalty_method import Algorithm1
+from .outer.base import Warm
 from .projection import shortcut
-from .projection.geometry import Projected, may_be_projection
-from .settings import AugmentedLagrangian, PenaltyMethod, Solver, TrustRegion
+from .projection.geometry import Projected
+from .settings import AugmentedLagrangian, Solver
 from .splitting import alternate
 from .start import nudged
 from .stopping import Best
 from .warm_start import newton_steps
+
+_UNSOLVED = "acceptable", "stalled", "max_steps_reached"
+
+
+class Start(NamedTuple):
+    x: Array
+    warm: Warm
+    ceiling: Array  # see `Best.ceiling`
 
 
 class Outcome(NamedTuple):
@@ -42,36 +47,6 @@ class Outcome(NamedTuple):
     penalty: Array  # for `Warm`
     units: Units
     projected: Projected | None = None
-
-
-def uses_whole_jacobian(solver: Solver, program: Program) -> bool:
-    """Whether the curvature's report, derivatives and warm starts may."""
-    if not isinstance(solver.inner, TrustRegion):
-        return False
-    matrix_free = solver.inner.matrix_free
-    return dense_is_affordable(program) if matrix_free is None else not matrix_free
-
-
-def _methods(solver: Solver, program: Program, units: Units, tol: float) -> tuple[Inner, Outer]:
-    newton, dense = isinstance(solver.inner, TrustRegion), uses_whole_jacobian(solver, program)
-    # Iterative steps prefer the method of multipliers, but its iterates leave the cones. Newton's
-    # do so only where the problem provably has no pole or false minimum outside.
-    harmless = program.structure.quadratic_objective and program.affine_constraints
-    harmless &= not any(program.structure.interior)
-    # With matrices, iterative steps converge well only on the curvature of a quadratic objective.
-    if _is_default(solver):
-        weak = bool(program.shapes.psd) and (program.linear or not harmless)
-        dense |= weak and factor_is_affordable(program)
-    outer: Outer
-    if isinstance(solver, PenaltyMethod):
-        outer = Algorithm1(program, units, tol, solver)
-    elif not dense and (harmless or not (newton or any(program.structure.interior))):
-        outer = Multipliers(program, units)
-    else:
-        outer = Barrier(program, units, tol, newton, program.linear)
-    if not isinstance(solver.inner, TrustRegion):
-        return FirstOrder(solver.inner), outer
-    return Dense(program, isinstance(outer, Barrier)) if dense else MatrixFree(program), outer
 
 
 def _first_outcome(program: Program, x: Array, units: Units, tol: float, log: Log) -> Outcome:
@@ -96,12 +71,12 @@ def _inside(
 
     def search(found: tuple[Array, Array]) -> tuple[Array, Array]:
         units, dense = find_units(fences, x), factor_is_affordable(fences)
-        methods = (
+        pair = (
             Dense(fences, True) if dense else MatrixFree(fences),
             Barrier(fences, units, tol, True, False),
         )
         first = _first_outcome(fences, x, units, tol, Log(log.counts, None, None))
-        loop = Loop(fences, *methods, units, tol, max_steps, first.best.objective, is_inside)
+        loop = Loop(fences, *pair, units, tol, max_steps, first.best.objective, is_inside)
         cold = Warm(fences.zeros(), first.penalty, False, False)
         end = loop.run(x, cold, first.best, first.penalty + jnp.inf, first.log)
         return end.problem.point.x, end.log.counts.at[0].set(0)
@@ -141,13 +116,13 @@ def _approach(solver: Solver, loop: Loop, warm: Warm) -> Callable[..., Any] | No
         newton = uses_whole_jacobian(solver, program) and not any(program.structure.interior)
         return _continued if newton and warm.near is not False else None
     has_matrix = any(stack.shape[-1] > 1 for stack in program.shapes.psd)
-    return _split if _is_default(solver) and has_matrix and not program.linear else None
+    return _split if is_default(solver) and has_matrix and not program.linear else None
 
 
-def _iterated(loop: Loop, solver: Solver, x: Array, warm: Warm, first: Outcome) -> Outcome:
+def _iterated(loop: Loop, solver: Solver, start: Start, first: Outcome) -> Outcome:
     """A solve that stalls after it has seen a feasible point starts once more from there."""
-    program, ceiling = loop.program, first.best.ceiling
-    retry = Warm(program.zeros(), jnp.zeros_like(warm.penalty), True, False)
+    x, warm, ceiling = start
+    retry = Warm(loop.program.zeros(), jnp.zeros_like(warm.penalty), True, False)
 
     def unfinished(state: tuple[Outcome, Array]) -> Array:
         outcome, attempts = state
@@ -156,21 +131,22 @@ def _iterated(loop: Loop, solver: Solver, x: Array, warm: Warm, first: Outcome) 
 
     def attempt(state: tuple[Outcome, Array]) -> tuple[Outcome, Array]:
         outcome, attempts = state
-        start, known = select(attempts > 0, (outcome.best.x, retry), (x, warm))
-        end = loop.run(start, known, outcome.best, ceiling, outcome.log)
+        origin, known = select(attempts > 0, (outcome.best.x, retry), (x, warm))
+        end = loop.run(origin, known, outcome.best, ceiling, outcome.log)
         found = Outcome(end.monitor.best, end.result, end.log, end.problem.weights.mu, loop.units)
         return found, attempts + 1
 
     return repeat(unfinished, attempt, (first, jnp.array(0)))[0]
 
 
-def _is_default(solver: Solver) -> bool:
-    """Whoever names an inner method gets that method, and no shortcut."""
-    return isinstance(solver, AugmentedLagrangian) and bool(solver.inner == TrustRegion())
-
-
-def tries_projection(solver: Solver, program: Program) -> bool:
-    return _is_default(solver) and may_be_projection(program)
+def _recovered(dense: Loop, solver: Solver, start: Start, first: Outcome) -> Outcome:
+    """The `dense` loop's outcome, from the same start, if the first loop left the question open."""
+    unsolved = total(first.result == CODE[name] for name in _UNSOLVED) > 0
+    again = unsolved & (first.log.inner_steps < dense.max_steps)
+    first = first._replace(result=jnp.where(again, RUNNING, first.result))
+    # A batch of n x n matrices would take memory even if no member came to need them.
+    outcome = one_at_a_time(_iterated, dense, solver, start, first)
+    return outcome._replace(penalty=jnp.where(again, 0, outcome.penalty))
 
 
 def minimise(
@@ -185,7 +161,7 @@ def minimise(
     late = log.inner_steps >= max_steps
     outside = jnp.where(late, CODE["max_steps_reached"], CODE["locally_infeasible"])
     first = first._replace(result=jnp.where(inside, first.result, outside))
-    inner, outer = _methods(solver, program, units, tol)
+    inner, outer = methods(solver, program, units, tol)
     loop, projected = Loop(program, inner, outer, units, tol, max_steps, first.best.objective), None
 
     if tries_projection(solver, program):
@@ -196,7 +172,10 @@ def minimise(
     if approach := _approach(solver, loop, warm):
         closer = lambda s: approach(program, s[0], s[1], s[2], tol, max_steps - log.inner_steps)
         x, warm, first = when(first.result == RUNNING, closer, (x, warm, first))
-    outcome = _iterated(loop, solver, x, warm, first)
+    start, (loop, fallback) = Start(x, warm, first.best.ceiling), with_fallback(solver, loop)
+    outcome = _iterated(loop, solver, start, first)
+    if fallback is not None:
+        outcome = _recovered(fallback, solver, start, outcome)
     best = outcome.best
     outcome.log.show(jnp.array(True), last=True, objective=best.objective, violation=best.violation)
     return outcome._replace(projected=projected)

@@ -46,6 +46,10 @@ class Log(eqx.Module):
     def inner_steps(self) -> Array:
         return self.counts[1]
 
+    @property
+    def products(self) -> Array:
+        return self.counts[3]
+
     def counted(self, outer: Any = 0, inner: Any = 0, eighs: Any = 0, products: Any = 0) -> "Log":
         more = jnp.array([outer, inner, eighs, products], int)
         return dataclasses.replace(self, counts=self.counts + more)

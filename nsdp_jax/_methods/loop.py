@@ -56,6 +56,7 @@ class Loop(eqx.Module):
     max_steps: Array
     start_objective: Array
     goal: Callable[[Array], Array] | None = None  # stop at a review where this holds of x
+    max_products: int | None = None
 
     def run(self, x: Array, warm: Warm, best: Best, ceiling: Array, log: Log) -> State:
         zero, count, no = jnp.zeros((), x.dtype), jnp.array(0), jnp.array(False)
@@ -86,7 +87,10 @@ class Loop(eqx.Module):
         return Model(self.program, state.problem.weights, state.problem.point, state.problem.duals)
 
     def _propose(self, state: State, model: Model) -> tuple[Proposal, State]:
-        proposal, memory = self.inner.propose(state.inner, model, self._request(state, model))
+        request = self._request(state, model)
+        # Under `vmap` a member that has ended still runs, and its check would hold up the rest.
+        request = request._replace(check=request.check & (state.result == RUNNING))
+        proposal, memory = self.inner.propose(state.inner, model, request)
         progress = state.progress._replace(checked=proposal.second_order)
         log = state.log.counted(products=proposal.step.products)
         return proposal, state._replace(inner=memory, progress=progress, log=log)
@@ -97,7 +101,12 @@ class Loop(eqx.Module):
         return diverged | (state.monitor.phase != Phase.PATH)
 
     def _out_of_steps(self, state: State) -> Array:
-        return state.log.inner_steps >= self.max_steps
+        spent = state.log.inner_steps >= self.max_steps
+        return (
+            spent
+            if self.max_products is None
+            else spent | (state.log.products >= self.max_products)
+        )
 
     def _request(self, state: State, model: Model) -> Request:
         scales, phase = state.scales, state.monitor.phase

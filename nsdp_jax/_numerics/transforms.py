@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -61,6 +62,13 @@ def dependence(function: Callable[[Array], Any], like: Array) -> Any:
 
     jax.eval_shape(jax.vmap(lambda x: look(x, function(x))), like[None])
     return found[0]
+
+
+def one_at_a_time(function: Callable[..., T], *args: Any) -> T:
+    """`function(*args)`, which `vmap` turns into a loop. Every array it uses must be in `args`."""
+    arrays, rest = eqx.partition(args, eqx.is_array)
+    call = lambda arrays: function(*eqx.combine(arrays, rest))
+    return jax.custom_batching.sequential_vmap(call)(arrays)
 
 
 def map_in_chunks(function: Callable[[Array], T], items: Array, size: int) -> T:
