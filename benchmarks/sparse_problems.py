@@ -20,16 +20,17 @@ class Case(NamedTuple):
     peer: Callable[[], Callable[[], np.ndarray]]  # builds its model, and returns the solve
 
 
-def truss(side: int) -> Case:
-    """The lightest cantilever on a square grid of nodes whose compliance is at most 1."""
-    nodes = np.argwhere(np.ones((side, side)))
+def truss(side: int, depth: int | None = None) -> Case:
+    """The lightest cantilever whose compliance is at most 1, on a grid of side x depth nodes."""
+    depth = depth or side
+    nodes = np.argwhere(np.ones((side, depth)))
     near = np.abs(nodes[:, None] - nodes).max(-1) == 1
     bars = np.argwhere(np.triu(near) & (nodes[:, 0] > 0))
     span = nodes[bars[:, 1]] - nodes[bars[:, 0]]
     # The wall's nodes get no rows, and row 0 is the compliance's.
-    rows = (2 * bars[:, :, None] + [0, 1]).reshape(-1, 4) - 2 * side + 1
+    rows = (2 * bars[:, :, None] + [0, 1]).reshape(-1, 4) - 2 * depth + 1
     b = np.hstack([-span, span]) / np.sum(span**2, 1, keepdims=True) * (rows > 0)
-    rows, order = np.maximum(rows, 0), 2 * side * (side - 1) + 1
+    rows, order = np.maximum(rows, 0), 2 * depth * (side - 1) + 1
     places, values = (rows[:, :, None] * order + rows[:, None]), b[:, :, None] * b[:, None]
     constant = np.zeros((order, order))
     constant[0, 0], constant[0, -1], constant[-1, 0] = 1, 1 / side, 1 / side
@@ -137,7 +138,7 @@ def long_horizon(steps: int) -> Case:
 
 
 # Each with two sizes, of which the second has about ten times the unknowns.
-CASES = {
+CASES: dict[str, tuple[Callable[[int], Case], int, int]] = {
     "truss": (truss, 4, 11),
     "power network": (power_network, 25, 250),
     "long horizon": (long_horizon, 25, 250),

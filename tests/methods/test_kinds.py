@@ -9,6 +9,7 @@ import scipy.linalg
 from helpers import assert_close, symmetric
 
 import nsdp_jax as nsdp
+from benchmarks.sparse_problems import truss
 
 I2 = np.eye(2)
 
@@ -140,3 +141,14 @@ def test_an_empty_interior_is_named():
         nsdp.solve(FENCED, {"C": nsdp.Symmetric(I2), "w": 0.2}, -I2, history=True)
     with pytest.raises(ValueError, match="no interior"):
         nsdp.solve(nsdp.Problem(lambda x, _: x, eq=lambda x, _: nsdp.Interior(x)), 0.0)
+
+
+def test_multipliers_far_larger_than_the_data_suggest():
+    # A cantilever one bay deep. Under a unit load its bars' forces times their lengths sum to
+    # length^2 - 1, and the least volume is the square of that sum for the actual load.
+    length = 41
+    case = truss(length, 2)
+    sol = nsdp.solve(*case.instance, max_steps=50)
+    volume, violation = case.judge(np.asarray(sol.x))
+    assert sol.success and violation < 1e-9
+    assert volume == pytest.approx((length - 1 / length) ** 2, rel=1e-7)

@@ -9,7 +9,7 @@ from jax import Array
 
 from ..._model.assessment import Assessment
 from ..._model.kernels import RelaxedBarrier
-from ..._model.merit import Damping, Duals, Point, Weights, evaluate
+from ..._model.merit import Damping, Duals, Point, Weights, evaluate, implied_duals
 from ..._model.program import Program
 from ..._model.scaling import Units
 from ..._numerics.arrays import diagonal_matrix, eps, largest, outer, total
@@ -182,6 +182,23 @@ class Barrier(eqx.Module):
         most = jnp.maximum(reduction / left, 1)
         return reduction, jnp.clip(_REDUCTION * gap / found.sharp_gap, _REDUCTION, most)
 
+    def _narrowed(self, problem: Subproblem, factor: Array, mu: Array) -> list[Array]:
+        """The next widths. A matrix that has entered its cone loses its own, unless `linear`.
+
+        It then keeps one at which the force, mu / width, dominates its multiplier. At a wider one
+        the path leads out of the cone again, and steps jam in the quartic.
+        """
+        weights, point, widths = problem.weights, problem.point, []
+        duals = problem.duals or implied_duals(weights, point)
+        for kernel, t, z in zip(weights.kernels, point.spectra, duals.spectra, strict=True):
+            width = kernel.width / factor
+            if self.linear:
+                most = mu / (_DOMINANCE * jnp.max(z, -1, keepdims=True))
+                widths.append(jnp.where(_least(t) > width, jnp.minimum(width, most), width))
+            else:
+                widths.append(width * (_least(t) <= 0))
+        return widths
+
     def update(
         self, problem: Subproblem, progress: Progress, ending: Array, found: Assessment
     ) -> tuple[Subproblem, Array]:
@@ -197,11 +214,7 @@ class Barrier(eqx.Module):
 
         reduction, fall = self._fall(problem, progress, ending, found)
         fall = jnp.where(seeking | tightening, 1, fall)
-        narrowing = jnp.where(tightening, 2, fall)
-        widths = [
-            kernel.width / narrowing * ((_least(t) <= 0) | self.linear)
-            for kernel, t in zip(weights.kernels, point.spectra, strict=True)
-        ]
+        widths = self._narrowed(problem, jnp.where(tightening, 2, fall), weights.mu / fall)
         stiffer = jnp.minimum(jnp.where(tightening, _REDUCTION, 1) * memory.eq_weight, 1 / eps(gap))
         least_gain = SETTLED / 4 * found.scales.gap
         memory = Memory(reduction, stiffer, 0 * gap, least_gain, memory.stretches + seeking)
