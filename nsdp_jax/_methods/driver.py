@@ -170,8 +170,10 @@ def minimise(
         result = jnp.where(best.certified, CODE["successful"], first.result)
         first = first._replace(best=best, log=log, result=result)
     if approach := _approach(solver, loop, warm):
-        closer = lambda s: approach(program, s[0], s[1], s[2], tol, max_steps - log.inner_steps)
-        x, warm, first = when(first.result == RUNNING, closer, (x, warm, first))
+        # Under `vmap` the branch runs regardless, so a member that has ended gets no steps.
+        running = first.result == RUNNING
+        closer = lambda s: approach(program, *s, tol, running * (max_steps - log.inner_steps))
+        x, warm, first = when(running, closer, (x, warm, first))
     start, (loop, fallback) = Start(x, warm, first.best.ceiling), with_fallback(solver, loop)
     outcome = _iterated(loop, solver, start, first)
     if fallback is not None:

@@ -14,7 +14,7 @@ from . import newton
 from .geometry import Geometry, Nearest, Projected
 
 
-def _tested(loop: Loop, geometry: Geometry, at: Nearest, best: Best) -> Best:
+def _tested(loop: Loop, geometry: Geometry, at: Nearest, best: Best, wanted: Array) -> Best:
     """Put the point to the main loop's own tests. Its constraints are affine, and so add no
     negative curvature to that of f.
     """
@@ -23,7 +23,7 @@ def _tested(loop: Loop, geometry: Geometry, at: Nearest, best: Best) -> Best:
     spectra = tuple(jnp.maximum(-e, 0) for e in at.spectra)
     found = assess(program, x, at.multipliers.eq, basis, spectra, loop.units, loop.tol)
     hessian, h = program.hessian_product(x, at.multipliers), geometry.curvature
-    convex = search_for_curvature(hessian, x, h, h, jnp.ones((), x.dtype))[1]
+    convex = search_for_curvature(hessian, x, h, h, jnp.ones((), x.dtype), wanted=wanted)[1]
     return best.improved(
         found, passes_first_order(found, best.ceiling, loop.tol) & convex & geometry.holds_at(at)
     )
@@ -43,7 +43,7 @@ def attempt(
 
     options = {"row_sizes": loop.units.rows.eq, "max_steps": loop.max_steps, "wanted": wanted}
     end = newton.iterate(geometry, y, tol=loop.tol, log=log, record=record, **options)
-    best = when(wanted, lambda best: _tested(loop, geometry, end.point, best), best)
+    best = when(wanted, lambda best: _tested(loop, geometry, end.point, best, wanted), best)
     # Even an answer that took no step has its row in the history.
     log = record(end.log, end.point, best.certified & (end.log.counts[0] == 0))
     return best, log, Projected(geometry, end.point, best.certified)
