@@ -41,6 +41,10 @@ class Form(NamedTuple):
         parts = zip(self.left, rotated.psd, self.right, strict=True)
         return Cones(rotated.eq, tuple(matmul(matmul(u, r), v.mT) for u, r, v in parts))
 
+    def respond(self, change: Cones) -> Cones:
+        """The form's gradient in dc, up to a skew part."""
+        return self.restore(jax.tree.map(jnp.multiply, self.weights, self.rotate(change)))
+
 
 def rotated_rows(jacobian: Cones, left: Stacks, right: Stacks) -> Cones:
     """`Form.rotate` for each variable's derivative, as two large products for each stack."""
@@ -112,9 +116,9 @@ def low_rank_response(basis: Array, weights: Array) -> Callable[[Array], Array]:
 
 
 def response(form: Form) -> Callable[[Cones], Cones]:
-    """dc -> the form's gradient in dc, up to a skew part."""
+    """`Form.respond` for hot loops. It exploits a low rank, and compiles once for each of a few."""
     if form.left is not form.right:
-        return lambda dc: form.restore(jax.tree.map(jnp.multiply, form.weights, form.rotate(dc)))
+        return form.respond
     matrices = list(map(low_rank_response, form.left, form.weights.psd))
     return lambda dc: Cones(
         form.weights.eq * dc.eq, tuple(m(d) for m, d in zip(matrices, dc.psd, strict=True))

@@ -22,7 +22,7 @@ from .._numerics.krylov import conjugate_gradients, least_eigenvalue
 from .._numerics.linalg import eigh, orthonormalise
 from .._numerics.probes import generic
 from .cones import Cones, Stacks
-from .curvature import Form, estimate_diagonal, gram, lagrangian_hessian, response, rotated_rows
+from .curvature import Form, estimate_diagonal, gram, lagrangian_hessian, rotated_rows
 from .program import Program
 from .scaling import Scales, entry_sizes
 
@@ -115,7 +115,7 @@ def lanczos_curvature(
     def on_critical_subspace() -> tuple[Array, Array]:
         active = active_set(program.constraints(x), multipliers, scales, _KERNEL_MARGIN)
         push, pull = program.linearise(x)
-        sigma, pinned = response(active.form(active.sigma)), response(active.form(active.pinned))
+        sigma, pinned = active.form(active.sigma).respond, active.form(active.pinned).respond
         normal = lambda h: pull(pinned(push(h)))
         # A uniform preconditioner keeps the projection orthogonal.
         level = jnp.mean(estimate_diagonal(pull, active.form(active.pinned))) + tiny(x)

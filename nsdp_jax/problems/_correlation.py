@@ -31,7 +31,12 @@ def _spectrum(x: Tree, args: Tree) -> Array:
     return jnp.stack([X - floor, ceiling - X, *parts])
 
 
-_PROBLEM = Problem(_distance, psd=_spectrum, eq=lambda x, _: jnp.real(jnp.diagonal(x["X"])) - 1)
+def _unit_diagonal(x: Tree, _: Tree) -> Array:
+    # The derivative of `jnp.diagonal` is a scatter, which takes far longer to compile.
+    return jnp.real(x["X"].ravel()[:: len(x["X"]) + 1]) - 1
+
+
+_PROBLEM = Problem(_distance, psd=_spectrum, eq=_unit_diagonal)
 
 
 def nearest_correlation(
