@@ -27,6 +27,7 @@ from ._numerics.arrays import (
     hermitian_part,
     into_basis,
     numerics,
+    tiny,
 )
 from ._numerics.differences import (
     Scalar,
@@ -47,10 +48,23 @@ def _matrix(X: ArrayLike) -> Array:
     return hermitian_part(X if jnp.issubdtype(X.dtype, jnp.inexact) else X.astype(float))
 
 
+def _noise(values: Array) -> Array:
+    """The rounding error to expect in each of a matrix's eigenvalues."""
+    return 2 * values.shape[-1] * eps(values) * jnp.max(jnp.abs(values), -1, keepdims=True)
+
+
 def _rounded(values: Array) -> Array:
     """With 0 for what is negative only by rounding, so that a singular PSD matrix stays one."""
-    noise = 2 * values.shape[-1] * eps(values) * jnp.max(jnp.abs(values), -1, keepdims=True)
-    return jnp.where((values < 0) & (values > -noise), 0, values)
+    return jnp.where((values < 0) & (values > -_noise(values)), 0, values)
+
+
+def _lifted(values: Array) -> Array:
+    """With a rounding error in place of each zero, so that its logarithm is finite.
+
+    Along a path of constant rank that logarithm drops out of both derivatives of an entropy.
+    """
+    noise = _noise(values)
+    return jnp.where((values > -noise) & (values <= eps(values) * noise), noise, values)
 
 
 @jax.custom_jvp
@@ -82,10 +96,25 @@ def _response_jvp(f: Any, twice: bool, primals: Any, tangents: Any) -> tuple[Arr
         if data:
             tangent += d_weights * change
         if twice:
-            second, e = second_differences(lambda t: f(t, *data), values), _once_more(change)
-            tangent += jnp.sum(second * e[..., None] * d_change[..., None, :, :], -2)
-            tangent += jnp.sum(second * d_change[..., None] * e[..., None, :, :], -2)
+            tangent = _with_second_order(lambda t: f(t, *data), values, change, d_change, tangent)
         return _response(f, twice, *primals), tangent
+
+
+def _with_second_order(f: Scalar, values: Array, E: Array, dE: Array, tangent: Array) -> Array:
+    """tangent + sum_k f[i, k, j] (E_ik dE_kj + dE_ik E_kj), at E = 0.
+
+    The sum is zero, and only its derivative in E is needed. So it is posed as a linear system,
+    whose matrix JAX evaluates only to differentiate the solution. Transposing the sum makes that
+    matrix symmetric, and then JAX does not evaluate it to find its transpose either.
+    """
+
+    def system(pair: Array) -> Array:
+        dE, second, e = pair[0], second_differences(f, values), _once_more(E)
+        terms = e[..., None] * dE[..., None, :, :] + dE[..., None] * e[..., None, :, :]
+        return jnp.stack([pair[1] - jnp.sum(second * terms, -2).mT, dE])
+
+    right = jnp.stack([tangent.mT, dE.astype(tangent.dtype)])
+    return lax.custom_linear_solve(system, right, lambda _, pair: pair[::-1], symmetric=True)[1].mT
 
 
 def _apply(f: Scalar, X: Array, values: Array, vectors: Array, twice: bool = True) -> Array:
@@ -136,36 +165,47 @@ def _entropy(X: Array, values: Array, vectors: Array) -> Array:
 def _entropy_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     with numerics():
         X, values, vectors = primals
-        slope = _apply(derivative(lambda t: -t * jnp.log(t)), X, values, vectors, twice=False)
+        slope = _apply(derivative(lambda t: -t * jnp.log(t)), X, _lifted(values), vectors, False)
         return _entropy(*primals), _inner(slope, tangents[0])
 
 
 def entropy(X: ArrayLike) -> Array:
-    """Von Neumann's -tr(X log X), with 0 log 0 = 0."""
+    """Von Neumann's -tr(X log X), with 0 log 0 = 0.
+
+    At a singular X its derivatives are right along paths that keep the rank. Along others, where
+    the slope is infinite, they are those of a matrix within rounding of X.
+    """
     with numerics():
         values, vectors = frozen_eigh(X := _matrix(X))
         return _entropy(X, _rounded(values), vectors)
 
 
-@jax.custom_jvp
 def _cross_entropy(X: Array, Y: Array) -> Array:
     """-tr(X log Y), to which a direction that both lack adds nothing."""
     values, vectors = frozen_eigh(Y)
-    weights = jnp.real(diagonal(into_basis(vectors, X)))
-    # Flipping the sign lets `_rounded` clear rounding on the positive side too.
-    clean = lambda v: -_rounded(-_rounded(v))
-    absent = clean(weights) == 0
-    logs = jnp.log(jnp.where(clean(values) == 0, jnp.where(absent, 1, values.clip(0)), values))
-    return -jnp.sum(weights * logs, -1)
+    weights = jnp.real(diagonal(into_basis(vectors, lax.stop_gradient(X))))
+    outside = (jnp.abs(values) <= _noise(values)) & (weights > _noise(weights))
+    # An eigenvalue within rounding of 0 says nothing by its size or its sign.
+    values = jnp.where(jnp.abs(values) <= _noise(values), _noise(values) + tiny(values), values)
+    value = -_inner(X, _apply(jnp.log, Y, values, vectors))
+    return _or_infinite(value, outside.any(-1))
 
 
-@_cross_entropy.defjvp
-def _cross_entropy_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    return _cross_entropy(*primals), jax.jvp(lambda X, Y: -_inner(X, logm(Y)), primals, tangents)[1]
+@jax.custom_jvp
+def _or_infinite(value: Array, infinite: Array) -> Array:
+    """`value`, or infinity with a NaN derivative."""
+    return jnp.where(infinite & ~jnp.isnan(value), jnp.inf, value)
+
+
+_or_infinite.defjvp(lambda at, d: (_or_infinite(*at), jnp.where(at[1], jnp.nan, 1) * d[0]))
 
 
 def relative_entropy(X: ArrayLike, Y: ArrayLike) -> Array:
-    """tr(X log X - X log Y). It is infinite if Y vanishes on a direction where X does not."""
+    """tr(X log X - X log Y). It is infinite if Y vanishes on a direction where X does not.
+
+    An eigenvalue vanishes if it is within rounding of 0, beside the largest. The derivatives at
+    singular arguments are as for `entropy`.
+    """
     with numerics():
         X, Y = jnp.broadcast_arrays(_matrix(X), _matrix(Y))
         common = jnp.result_type(X, Y)

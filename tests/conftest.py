@@ -38,3 +38,15 @@ def forget_compiled_programs():
     # Each compiled solve maps about a thousand memory regions, and Linux allows 65,530.
     yield
     jax.clear_caches()
+
+
+@pytest.fixture
+def float32():
+    with jax.enable_x64(False):
+        yield
+
+
+@pytest.fixture(params=["float32", "float64"])
+def precision(request):
+    with jax.enable_x64(request.param == "float64"):
+        yield request.param

@@ -128,3 +128,73 @@ def test_a_gibbs_state_with_repeated_eigenvalues():
     )
     gibbs = scipy.linalg.expm(-H)
     assert_close(nsdp.solve(problem, nsdp.Symmetric(np.eye(4)), H).x, gibbs / np.trace(gibbs), 1e-6)
+
+
+def test_a_step_between_eigenvalues_is_seen_in_any_units_and_anywhere(precision):
+    @jax.jit
+    def slope(size, place):
+        step = lambda X: spectral.apply(lambda t: jnp.tanh(1e4 * (t / size - place)), X)
+        return size * jax.jvp(step, (size * jnp.diag(jnp.array([-1, 1])),), (1 - jnp.eye(2),))[1]
+
+    for size in (1e-9, 1e-5, 1e-2, 1.0, 1e6):
+        for place in (0.0, 0.37, -0.99, 0.998):
+            assert slope(size, place)[0, 1] == pytest.approx(1, rel=1e-3)
+
+
+def test_second_differences_in_any_units():
+    bend = derivatives(lambda X: spectral.apply(lambda t: jnp.exp(t * 1e9), X * 1e-9))
+    for X in MATRICES:
+        assert_close(bend(X), by_blocks(scipy.linalg.expm, X), 1e-9)
+
+
+def test_a_first_derivative_needs_no_second(float32):
+    slope = jax.grad(lambda X: jnp.trace(spectral.logm(X)))(jnp.diag(jnp.array([1e-20, 1])))
+    np.testing.assert_allclose(np.diag(slope), [1e20, 1], rtol=1e-3)
+    Y = jnp.eye(128) / 128
+    lowered = jax.jit(jax.grad(spectral.relative_entropy, 1)).lower(Y, Y)
+    assert "128x128x128" not in lowered.as_text()
+
+
+def test_relative_entropy_is_infinite_however_the_zero_is_rounded(precision):
+    factors = np.random.default_rng(0).normal(size=(200, 5, 4))
+    states = factors @ factors.mT / np.sum(factors**2, (1, 2))[:, None, None]
+    value, slope = jax.jit(jax.vmap(jax.value_and_grad(spectral.relative_entropy, 1), (None, 0)))(
+        np.eye(5) / 5, states
+    )
+    assert np.isposinf(value).all() and np.isnan(slope).all()
+
+
+@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+def test_entropies_behind_a_moving_isometry_are_those_of_the_small_states(mode):
+    skew = (lambda M: M - M.T)(np.random.default_rng(3).normal(size=(6, 6)))
+
+    def values(t, embedded):
+        X, Y = MATRICES[0] + t * E, MATRICES[2] + t * F
+        V = jnp.linalg.solve(np.eye(6) - (1 + t) * skew, np.eye(6) + (1 + t) * skew)[:, :4]
+        X, Y = (V @ M @ V.conj().T if embedded else M for M in (X, Y))
+        return jnp.array([spectral.entropy(X), spectral.relative_entropy(X, Y)])
+
+    def both(embedded):
+        first = mode(lambda t: values(t, embedded))
+        return jax.jit(lambda t: (first(t), jax.jacfwd(first)(t)))(0.0)
+
+    assert_close(both(True), both(False), 1e-9)
+
+
+def test_a_key_rate_is_minimised_through_an_isometry():
+    paulis = np.diag([1.0, -1]), 1 - np.eye(2)
+    V = np.vstack([np.kron(np.diag(bit), np.eye(2)) for bit in np.eye(2)])
+    key = lambda rho: V @ rho @ V.T
+    problem = nsdp.Problem(
+        lambda rho, _: spectral.relative_entropy(
+            key(rho), np.kron(np.eye(2), np.ones((4, 4))) * key(rho)
+        ),
+        psd=lambda rho, _: nsdp.Interior(rho),
+        eq=lambda rho, q: [
+            jnp.trace(rho) - 1,
+            *(jnp.sum(rho * np.kron(P, P)) - 1 + 2 * q for P in paulis),
+        ],
+    )
+    sol, q = nsdp.solve(problem, nsdp.Symmetric(np.eye(4) / 4), 0.08), 0.08
+    rate = np.log(2) + q * np.log(q) + (1 - q) * np.log(1 - q)  # Shor and Preskill's, for BB84
+    assert sol.success and sol.objective == pytest.approx(rate, abs=1e-6)

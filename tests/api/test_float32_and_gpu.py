@@ -13,12 +13,6 @@ from benchmarks.judge import correlation_error
 from nsdp_jax import problems
 
 
-@pytest.fixture
-def float32():
-    with jax.enable_x64(False):
-        yield
-
-
 @pytest.mark.parametrize(
     "name", ["Noll", "Rosen-Suzuki", "Decay rate", "LQ stable", "Conditioned correlation"]
 )
