@@ -24,5 +24,7 @@ def test_imports_run_one_way():
 
 def test_builders_plots_and_the_command_line_use_public_names():
     for path in [*PACKAGE.glob("problems/**/*.py"), PACKAGE / "plot.py", PACKAGE / "polynomial.py"]:
-        assert not set(imports(path)) & set(LAYERS), path
+        # The one exception is the private hook by which a builder checks its answer.
+        allowed = {"_model"} if path.name == "audit.py" else set()
+        assert set(imports(path)) & set(LAYERS) <= allowed, path
     assert set(imports(PACKAGE / "_api" / "cli.py")) == {""}

@@ -1,6 +1,13 @@
 """Small inputs for the ready-made problems, made up for these tests."""
 
+import control
 import numpy as np
+
+
+def transfer_matrix(entries, dt=0):
+    part = lambda name: [[getattr(e, name)[0][0] for e in row] for row in entries]
+    return control.tf(part("num"), part("den"), dt)
+
 
 # (A, B1, B, C1, C, D11, D12, D21) of an inverted pendulum with a lagging motor.
 PENDULUM = (

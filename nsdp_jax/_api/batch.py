@@ -19,12 +19,14 @@ from .._numerics.compilation import platform_of
 from .call import call, prepare_args
 from .options import Options, check_options, tolerance
 from .progress import Bar
-from .run import prepare_start, run
+from .run import bytes_needed, prepare_start, run
 from .solution import Solution
 from .solve import raise_on_failure
 
-# Members solved side by side on an accelerator. A CPU gains nothing from that, and takes one.
+# The most members solved side by side on an accelerator. A CPU gains nothing, and takes one.
 _ACCELERATOR_CHUNK = 1024
+# They may fill this share of its memory, which is taken to be this many bytes if it does not say.
+_MEMORY_SHARE, _ASSUMED_MEMORY = 0.25, 8 * 2**30
 # Side by side, members first get this many steps. Those that need more are then gathered into
 # chunks of their own and solved again, so that they hold up only each other.
 _FIRST_BUDGET = 100
@@ -84,6 +86,12 @@ def _in_two_rounds(member: Member, batched: list[Array], budgets: Array, chunk: 
     return lax.scan(one_round, (empty, budgets >= 0), rounds)[0][0]
 
 
+def _accelerator_chunk(bytes_each: int, mesh: Mesh | None) -> int:
+    device = jax.local_devices()[0] if mesh is None else mesh.local_devices[0]
+    memory = (device.memory_stats() or {}).get("bytes_limit", _ASSUMED_MEMORY)
+    return int(np.clip(_MEMORY_SHARE * memory // bytes_each, 1, _ACCELERATOR_CHUNK))
+
+
 def _solve_batch(
     problem: Problem,
     start: PyTree,
@@ -92,13 +100,16 @@ def _solve_batch(
     options: Options,
     max_steps: int,
     mesh: Mesh | None,
-    chunk_size: int,
+    chunk_size: int | None,
 ) -> Solution:
     batched, join = _split((start, args), in_axes)
     size, shards = len(batched[0]), 1 if mesh is None else mesh.size
     if size == 0:
         raise ValueError("The batch is empty.")
     share = -(-size // shards)
+    if chunk_size is None:
+        first = join([a[0] for a in batched], (start, args))
+        chunk_size = _accelerator_chunk(bytes_needed(problem, *first, options), mesh)
     chunk = min(chunk_size, share)
     in_two_rounds = 1 < chunk < share and max_steps > _FIRST_BUDGET
     bar = Bar("solve_batch", " problems", size) if options.progress else None
@@ -170,7 +181,8 @@ def solve_batch(
     """Solve a batch, giving a `Solution` with a leading axis. It is jittable and differentiable.
 
     `in_axes` says which axis of `(x0, args)` is the batch, as in `jax.vmap`. `chunk_size` members
-    are solved side by side, which bounds memory: by default 1 on a CPU and 1,024 elsewhere.
+    are solved side by side, which bounds memory: by default 1 on a CPU, and elsewhere as many
+    as fit in a quarter of the device's memory, up to 1,024.
     With `mesh`, the batch is shared among its devices, whatever its size. The other arguments
     are those of `solve`.
 
@@ -184,7 +196,7 @@ def solve_batch(
         raise ValueError(f"`chunk_size` must be a whole number, at least 1, but is {chunk_size}.")
     mesh = mesh or _mesh_of((x0, args))
     platform = platform_of((x0, args)) if mesh is None else mesh.devices.flat[0].platform
-    chunk_size = int(chunk_size or (1 if platform == "cpu" else _ACCELERATOR_CHUNK))
+    chunk_size = int(chunk_size) if chunk_size else 1 if platform == "cpu" else None
     solutions = call(
         _solve_batch,
         problem,

@@ -8,6 +8,8 @@ from .._model.variables import working_dtype
 
 _HISTORY_ROWS = 200
 _MAX_STEPS, _FIRST_ORDER_MAX_STEPS = 10_000, 50_000
+# Steps are counted in 32 bits unless JAX has 64 switched on.
+_MOST_STEPS = 2**31 - 1
 # The default tolerance, and the least that rounding lets a solve reach, by bytes in a float.
 _DEFAULT_TOL = {AugmentedLagrangian: {8: 1e-7, 4: 1e-4}, PenaltyMethod: {8: 5e-4, 4: 1e-2}}
 _LEAST_TOL = {8: 1e-14, 4: 1e-5}
@@ -48,5 +50,6 @@ def check_options(
         max_steps = _MAX_STEPS if isinstance(solver.inner, TrustRegion) else _FIRST_ORDER_MAX_STEPS
     if int(max_steps) != max_steps or max_steps < 0:
         raise ValueError(f"`max_steps` must be a whole number, at least 0, but is {max_steps}.")
+    max_steps = min(max_steps, _MOST_STEPS)
     rows = min(int(max_steps) + 1, _HISTORY_ROWS) if history else 0
     return Options(solver, tolerance(solver), rows, bool(progress)), int(max_steps)

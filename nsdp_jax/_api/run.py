@@ -11,18 +11,18 @@ from jax import Array, lax
 from jaxtyping import PyTree
 
 from .._derivatives.implicit import attach
-from .._methods.choice import tries_projection, uses_whole_jacobian
+from .._methods.choice import takes_dense_steps, tries_projection, uses_whole_jacobian
 from .._methods.driver import Outcome, minimise
 from .._methods.history import Log, Rows
 from .._methods.outer.base import Warm
 from .._methods.settings import TrustRegion
 from .._model.cones import KINDS, Cones
-from .._model.costs import sparsity_may_pay
+from .._model.costs import sparsity_may_pay, working_numbers
 from .._model.optimality import dense_curvature, first_order, lanczos_curvature
-from .._model.problem import Problem
+from .._model.problem import Audited, Problem
 from .._model.program import Program, unbounded_rows
 from .._model.results import CODE, NAMES, RESULTS
-from .._model.variables import Variables, as_arrays, unwrap
+from .._model.variables import Variables, as_arrays, unwrap, working_dtype
 from .._numerics.arrays import numerics, outer
 from .options import Options
 from .progress import Bar
@@ -99,12 +99,33 @@ def _without_absent_bounds(program: Program, outcome: Outcome) -> Outcome:
     return outcome._replace(best=best._replace(multipliers=Cones(best.multipliers.eq, tuple(kept))))
 
 
+def _audited(outcome: Outcome, holds: Array) -> Outcome:
+    """A point that fails the builder's own check is not feasible, whatever the solver found."""
+    solved = (outcome.result == CODE["successful"]) | (outcome.result == CODE["acceptable"])
+    best = outcome.best._replace(violation=jnp.where(holds, outcome.best.violation, jnp.inf))
+    result = jnp.where(solved & ~holds, CODE["stalled"], outcome.result)
+    return outcome._replace(best=best, result=result)
+
+
+def _variables(start: PyTree) -> tuple[Variables, PyTree]:
+    if isinstance(start, Earlier):
+        return start.resume.variables, start.x
+    return Variables.of(start), unwrap(start)
+
+
+def bytes_needed(problem: Problem, start: PyTree, args: PyTree, options: Options) -> int:
+    """About the most memory that one member of a batch takes."""
+    program = Program.of(problem, *_variables(start), args)
+    numbers = working_numbers(program, takes_dense_steps(options.solver, program))
+    numbers += options.history_rows * (program.size + program.entries)
+    return numbers * working_dtype().itemsize
+
+
 def run(
     problem: Problem, start: PyTree, args: PyTree, options: Options, max_steps: Array
 ) -> Solution:
     """Trace one solve. `start` and `args` are prepared."""
-    variables = start.resume.variables if isinstance(start, Earlier) else Variables.of(start)
-    like, solver = start.x if isinstance(start, Earlier) else unwrap(start), options.solver
+    (variables, like), solver = _variables(start), options.solver
     with numerics():
         program = Program.of(problem, variables, like, args)
         _warn_of_real_variables(variables, program)
@@ -117,6 +138,10 @@ def run(
         warm = _warm(start, fixed, method, x0)
         outcome = minimise(fixed, x0, solver, options.tol, max_steps, warm, log)
         outcome = _without_absent_bounds(fixed, outcome)
+        unpack = lambda x: variables.unpack(x, like)
+        if isinstance(problem, Audited):
+            outcome = _audited(outcome, problem.audit(unpack(outcome.best.x), args)[1])
+            unpack = lambda x: problem.audit(variables.unpack(x, like), args)[0]
 
         best, log, checked = outcome.best, outcome.log, isinstance(solver.inner, TrustRegion)
         found, least = (
@@ -131,7 +156,7 @@ def run(
         x, multipliers, objective = attach(
             program, outcome._replace(log=Log(log.counts, None, None)), dense=dense
         )
-        unpack, success = lambda x: variables.unpack(x, like), outcome.result == CODE["successful"]
+        success = outcome.result == CODE["successful"]
         warm = Warm(best.multipliers, outcome.penalty, success, jnp.array(False))
         advice, feasible = _advice(problem, fixed, x0), success | (best.violation == 0)
         return Solution(

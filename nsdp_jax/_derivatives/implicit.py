@@ -8,14 +8,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._methods.driver import Outcome
+from .._methods.warm_start import newton_steps
 from .._model.cones import Cones
 from .._model.kkt import KktSystem, Pair
 from .._model.optimality import active_set
 from .._model.program import Program
 from .._model.results import CODE
 from .._model.scaling import Scales, measure
-from .._numerics.arrays import numerics, ravel, total
+from .._numerics.arrays import numerics, ravel, roundoff, select, total
 from . import projection
+
+# The most that the multipliers of an `acceptable` point may be off, by bytes in a float.
+_DUAL_ERROR = {8: 1e-4, 4: 1e-3}
+_POLISHING_STEPS = 4
 
 
 def _poison(tangent: Array, shape: tuple[int, ...], healthy: Array) -> Array:
@@ -45,6 +50,16 @@ def _one_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Arra
     return _one(*primals), _poison(jnp.sum(tangents[0]), (), jnp.array(False))
 
 
+def _polished(program: Program, x: Array, multipliers: Cones, scales: Scales) -> Pair:
+    """The solution after Newton steps on its active set, if they converge.
+
+    A barrier leaves a slack and its multiplier with a product of about `tol`. Where both are
+    small, each is about the root of that, 0.01 in float32, and neither shows which should be 0.
+    """
+    end = newton_steps(program, x, multipliers, scales, roundoff(x), jnp.array(_POLISHING_STEPS))
+    return select(end.error <= roundoff(x) ** 0.75, (end.x, end.multipliers), (x, multipliers))
+
+
 def _solution_change(program: Program, outcome: Outcome, changes: Pair, dense: bool) -> Pair:
     """The change in x and the multipliers, for given changes in grad L and in the constraints.
 
@@ -54,12 +69,14 @@ def _solution_change(program: Program, outcome: Outcome, changes: Pair, dense: b
     x, multipliers = outcome.best.x, outcome.best.multipliers
     negated = lambda pair: (pair[0], jax.tree.map(jnp.negative, pair[1]))
     flat, unravel = ravel(changes)
+    polish = dense and x.dtype.itemsize == 4 and bool(program.shapes.psd)
 
     def general(vector: Array) -> Pair:
         # No test is at stake here, so sizes have no cap, and follow the data into any units.
         scales: Scales = measure(program, x, outcome.units.natural, outcome.units.faint)[0]
-        active = active_set(program.constraints(x), multipliers, scales, 0.0)
-        return KktSystem(program, x, multipliers, scales, active, dense).tangent(*unravel(vector))
+        at, duals = _polished(program, x, multipliers, scales) if polish else (x, multipliers)
+        active = active_set(program.constraints(at), duals, scales, 0.0)
+        return KktSystem(program, at, duals, scales, active, dense).tangent(*unravel(vector))
 
     def solve(_: object, vector: Array) -> Array:
         if outcome.projected is None:
@@ -83,7 +100,9 @@ def _attach_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...], *, dense: b
     program, outcome = primals
     out = x, multipliers, objective = attach(*primals, dense=dense)
     success = outcome.result == CODE["successful"]
-    settled = success | (outcome.result == CODE["acceptable"])
+    # dL/d(data) is the objective's derivative only if L is nearly stationary and complementary.
+    supported = outcome.best.dual_error <= _DUAL_ERROR[x.dtype.itemsize]
+    settled = success | ((outcome.result == CODE["acceptable"]) & supported)
 
     def change_in(function: Any, like: Any, valid: Array) -> Any:
         # Gating the input keeps the NaNs of a failed solve out of data shared across a batch.

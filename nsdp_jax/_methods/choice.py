@@ -38,16 +38,23 @@ def uses_whole_jacobian(solver: Solver, program: Program) -> bool:
     return dense_is_affordable(program) if matrix_free is None else not matrix_free
 
 
-def methods(solver: Solver, program: Program, units: Units, tol: float) -> tuple[Inner, Outer]:
-    newton, dense = isinstance(solver.inner, TrustRegion), uses_whole_jacobian(solver, program)
-    # Iterative steps prefer the method of multipliers, but its iterates leave the cones. Newton's
-    # do so only where the problem provably has no pole or false minimum outside.
-    harmless = program.structure.quadratic_objective and program.affine_constraints
-    harmless &= not any(program.structure.interior)
+def _is_harmless(program: Program) -> bool:
+    """Whether the problem provably has no pole or false minimum outside its cones."""
+    quadratic = program.structure.quadratic_objective and program.affine_constraints
+    return quadratic and not any(program.structure.interior)
+
+
+def takes_dense_steps(solver: Solver, program: Program) -> bool:
     # With matrices, iterative steps converge well only on the curvature of a quadratic objective.
-    if is_default(solver):
-        weak = bool(program.shapes.psd) and (program.linear or not harmless)
-        dense |= weak and factor_is_affordable(program)
+    weak = bool(program.shapes.psd) and (program.linear or not _is_harmless(program))
+    weak &= is_default(solver) and factor_is_affordable(program)
+    return weak or uses_whole_jacobian(solver, program)
+
+
+def methods(solver: Solver, program: Program, units: Units, tol: float) -> tuple[Inner, Outer]:
+    newton, dense = isinstance(solver.inner, TrustRegion), takes_dense_steps(solver, program)
+    # Iterative steps prefer the method of multipliers, but its iterates leave the cones.
+    harmless = _is_harmless(program)
     outer: Outer
     if isinstance(solver, PenaltyMethod):
         outer = Algorithm1(program, units, tol, solver)

@@ -56,7 +56,7 @@ def _first_outcome(program: Program, x: Array, units: Units, tol: float, log: Lo
     scales = Scales(units.typical, units.rows, size, jnp.zeros_like(x), size, size)
     rows = jax.tree.map(lambda r: r * jnp.min(units.floor / units.typical).clip(max=1), units.rows)
     violation = jnp.where(feasibility(values, rows, tol)[1], zero, jnp.inf)
-    best = Best(x, objective, program.zeros(), scales, violation, jnp.array(False))
+    best = Best(x, objective, program.zeros(), scales, violation, zero + jnp.inf, jnp.array(False))
     usable = all_finite((x, objective, values))
     return Outcome(best, jnp.where(usable, RUNNING, CODE["nonfinite"]), log, zero, units)
 

@@ -32,6 +32,7 @@ class Best(NamedTuple):
     multipliers: Cones
     scales: Scales
     violation: Array  # 0 if feasible
+    dual_error: Array  # see `Assessment`
     certified: Array
 
     @property
@@ -44,7 +45,8 @@ class Best(NamedTuple):
         violation = jnp.where(found.sharp_feasible, 0, found.violation[1] + tiny(found.x))
         lower = (violation == self.violation) & (found.objective < self.objective)
         better = certified | (~self.certified & ((violation < self.violation) | lower))
-        new = Best(found.x, found.objective, found.multipliers, found.scales, violation, certified)
+        point = found.x, found.objective, found.multipliers, found.scales
+        new = Best(*point, violation, found.dual_error, certified)
         return when(better & jnp.isfinite(found.objective), lambda _: new, self)
 
 

@@ -41,6 +41,7 @@ class Assessment(NamedTuple):
     violation: Array  # scaled, and in the user's units; for matrices, estimates from below
     gap: Array  # the sum of |multiplier x slack|
     sharp_gap: Array  # the most that the sharp test allows
+    dual_error: Array  # the greater of the scaled stationarity and the scaled gap
     price: Array  # what the multipliers charge for the violation
 
 
@@ -106,5 +107,6 @@ def assess(
         violation=jnp.stack([violation(scales.rows), violation(ones)]),
         gap=gap,
         sharp_gap=sharp_gap,
+        dual_error=jnp.maximum(force, gap / scales.gap),
         price=price,
     )

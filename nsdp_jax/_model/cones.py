@@ -7,6 +7,7 @@ there are. A scalar inequality is a 1 x 1 matrix. A Hermitian matrix A + iB beco
 
 import dataclasses
 import math
+import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -86,6 +87,12 @@ def evaluate_with_marks(
 
         function = getattr(problem, kind)
         values, own = _unmarked(None if function is None else function(x, args))
+        if function is not None and values is None:
+            warnings.warn(
+                f"`{kind}` returned None, so it constrains nothing. Is its `return` missing? To "
+                "state no constraint, return an empty list.",
+                stacklevel=1,
+            )
         if kind == "eq" and any(own):
             raise ValueError("An equation has no interior: `Interior` is for `psd` and `ineq`.")
         marks.extend(own)

@@ -12,6 +12,8 @@ _FLOPS = 5e9
 _ENTRIES = 2e7
 # Below this, a whole Jacobian is quicker than any use of its sparsity.
 _SMALL = 3e7
+# Arrays alive at once that have the size of the variables and constraints, and of the Jacobian.
+_VECTORS, _MATRICES = 200, 12
 
 
 def gram_cost(program: Program) -> float:
@@ -25,6 +27,12 @@ def dense_is_affordable(program: Program) -> bool:
     """Whether n x n forms, and the whole Jacobian, are worth their time and memory."""
     n, budget = program.size, _FLOPS * (1 if program.affine_constraints else 20)
     return gram_cost(program) + n**3 <= budget and n * max(n, program.entries) <= _ENTRIES
+
+
+def working_numbers(program: Program, dense: bool) -> int:
+    """A bound on how many numbers one solve and its derivative hold at once."""
+    n, entries = program.size, program.entries
+    return _VECTORS * (n + entries) + dense * _MATRICES * n * (n + entries)
 
 
 def sparsity_may_pay(program: Program) -> bool:

@@ -17,7 +17,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._numerics.arrays import eps, from_basis, hermitian_part, into_basis, norm, outer
+from .._numerics.arrays import (
+    eps,
+    from_basis,
+    hermitian_part,
+    into_basis,
+    norm,
+    outer,
+    roundoff,
+    tiny,
+)
 from .._numerics.krylov import conjugate_gradients
 from .._numerics.linalg import eigh
 from .cones import Cones, inner_product
@@ -30,7 +39,7 @@ Pair = tuple[Array, Cones]
 
 _REFINEMENTS, _PRODUCT_LIMIT = 30, 2_000
 # Powers of the machine precision, so that they serve float32 too. Refinement aims at the first
-# residual and needs the second, and curvature below the first is none.
+# residual and needs the second.
 _AIM, NEED = 0.6, 0.35
 
 
@@ -66,13 +75,12 @@ class KktSystem:
         self._pins = jax.tree.map(jnp.sqrt, active.pinned)
         # Each refinement gains about this factor. Conjugate gradients pay for it in conditioning.
         self._stiffness = scales.objective / eps(x) ** (NEED if dense else NEED / 2)
-        weights = _plus(active.sigma, self._stiffness, active.pinned)
         if dense:
-            matrix = gram(rotated_rows(program.jacobian(x), active.basis, active.basis), weights)
-            self._invert = self._pseudo_inverse(
-                matrix + lagrangian_hessian(program, x, multipliers)
-            )
+            rows = rotated_rows(program.jacobian(x), active.basis, active.basis)
+            hessian = lagrangian_hessian(program, x, multipliers) + gram(rows, active.sigma)
+            self._invert = self._pseudo_inverse(hessian, gram(rows, active.pinned))
         else:
+            weights = _plus(active.sigma, self._stiffness, active.pinned)
             self._invert = self._iterative_inverse(weights)
 
     def tangent(self, d_gradient: Array, d_values: Cones) -> Pair:
@@ -91,14 +99,23 @@ class KktSystem:
     def _dual_change(self, change: Cones, dm: Cones) -> Cones:
         return self._restore(_plus(_times(self._pins, dm), -1, _times(self._active.sigma, change)))
 
-    def _pseudo_inverse(self, matrix: Array) -> Callable[[Array], Array]:
-        units, precision = self._scales.variables, eps(matrix)
-        values, vectors = eigh(matrix * outer(units))
-        flat = precision**_AIM * self._scales.objective + 4 * precision * jnp.max(jnp.abs(values))
-        inverse, vectors = (
-            jnp.where(jnp.abs(values) > flat, 1 / values, 0),
-            units[:, None] * vectors,
+    def _pseudo_inverse(self, hessian: Array, normal: Array) -> Callable[[Array], Array]:
+        """Of hessian + stiffness normal, without the directions that are flat to rounding.
+
+        It is formed in the eigenbasis of `normal`, so that the stiffness leaves no rounding error
+        on the directions that the constraints leave free, however little they curve.
+        """
+        units, noise = self._scales.variables, roundoff(hessian)
+        pinning, basis = eigh(normal * outer(units))
+        pinning = jnp.where(pinning > noise * pinning[-1], self._stiffness * pinning, 0)
+        basis = units[:, None] * basis
+        hessian = into_basis(basis, hessian)
+        balance = (self._scales.objective + jnp.max(jnp.abs(hessian)) + pinning) ** -0.5
+        values, vectors = eigh((hessian + jnp.diag(pinning)) * outer(balance))
+        inverse = jnp.where(
+            jnp.abs(values) > noise * jnp.max(jnp.abs(values)).clip(1), 1 / values, 0
         )
+        vectors = (basis * balance) @ vectors
         return lambda r: vectors @ (inverse * (r @ vectors))
 
     def _iterative_inverse(self, weights: Cones) -> Callable[[Array], Array]:
@@ -121,7 +138,14 @@ class KktSystem:
         force_size = lambda r: norm(r * scales.variables)
         target_size = lambda c: scales.objective * jnp.sqrt(inner_product(c, c))
         adjoint = lambda c: self._pull(self._restore(_times(self._pins, c)))
-        reference = force_size(force) + target_size(target)
+        reference, given = force_size(force) + target_size(target), jnp.abs(force)
+
+        def own_error(force: Array, dx: Array, dm: Cones) -> Array:
+            """Each variable's residual against its own terms, which a light one needs."""
+            terms = (given + jnp.abs(adjoint(dm))) * scales.variables
+            terms += scales.stiffness * (jnp.max(jnp.abs(dx) / scales.variables))
+            errors = jnp.abs(force) * scales.variables / (terms + tiny(force))
+            return reference * jnp.max(jnp.where(scales.stiffness > 0, errors, 0))
 
         def refine(state: _Refinement) -> _Refinement:
             (dx, dm), (force, unmet) = state.solution, state.residual
@@ -132,6 +156,7 @@ class KktSystem:
             force = force - self._hessian(step) + self._pull(self._dual_change(change, correction))
             error = force_size(force) + scales.objective * force_size(adjoint(unmet))
             solution = dx + step, _plus(dm, 1, correction)
+            error = jnp.maximum(error, own_error(force, *solution))
             return _Refinement(solution, (force, unmet), error, state.error, state.rounds + 1)
 
         def improving(state: _Refinement) -> Array:

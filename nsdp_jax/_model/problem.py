@@ -39,6 +39,14 @@ class Problem(eqx.Module):
                 )
 
 
+class Audited(Problem):
+    """A builder's problem that only stands in for the user's question, which has the last word."""
+
+    def audit(self, x: PyTree, args: PyTree) -> tuple[PyTree, Any]:
+        """The point as the user is to get it, and whether it answers their question."""
+        raise NotImplementedError
+
+
 class Symmetric(eqx.Module):
     """Marks a leaf of `x0` as a symmetric matrix, or a Hermitian one if it is complex.
 

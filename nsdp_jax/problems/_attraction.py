@@ -5,6 +5,7 @@ is z'z and the nonlinear terms matter at about |z| = 1.
 """
 
 import functools
+import math
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -18,10 +19,12 @@ from jax import Array
 from .. import Interior, Problem, Symmetric
 from ..polynomial import Polynomial, monomials, quadratic_form, sum_of_squares, variables
 from ._instance import Instance, known, real_and_finite
+from ._limits import check_size
 
 Tree = dict[str, Any]
 
-# Each Gram matrix must exceed I times this power of the precision, far above its rounding errors.
+# Each Gram matrix must exceed I times this power of the precision, and its own rounding error.
+# The equilibrium may be as far from the origin, in a region of size 1.
 _MARGIN = 0.4
 # Rays along which the region is measured, for each coefficient of V.
 _RAYS = 8
@@ -33,27 +36,65 @@ def _basis(n: int, count: int) -> Any:
     return next(basis for basis in bases if len(basis) == count)
 
 
-def _gram(p: Polynomial, guess: Array) -> Array:
-    """The Gram matrix of p that is nearest the guess. No tolerance on an equation can spoil it."""
-    basis = _basis(len(p.exponents[0]), len(guess))
-    form = lambda gram: quadratic_form(gram, basis).coefficients
-    unmet = sum_of_squares(p, guess, basis) / form(jnp.ones_like(guess))
+def _shared_entries(basis: Any) -> np.ndarray:
+    """Where another entry of a Gram matrix, besides the mirrored one, has the same monomial."""
+    products = (np.array(basis)[:, None] + basis).reshape(len(basis) ** 2, -1)
+    _, places, counts = np.unique(products, axis=0, return_inverse=True, return_counts=True)
+    return counts[places].reshape(len(basis), -1) > 2 - np.eye(len(basis))
+
+
+def _gram(p: Polynomial, guess: Array, weights: Array) -> Array:
+    """The Q nearest the guess with p = (w z)' Q (w z), which no tolerance can spoil."""
+    basis, both = _basis(len(p.exponents[0]), len(guess)), jnp.outer(weights, weights)
+    # An entry that p fixes must not depend on the guess even by rounding, or it would run off.
+    guess = guess * _shared_entries(basis)
+    form = lambda gram: quadratic_form(both * gram, basis).coefficients
+    unmet = sum_of_squares(p, both * guess, basis) / form(both)
     return guess + jax.linear_transpose(form, guess)(unmet)[0]
 
 
-def _squares(x: Tree, args: Tree) -> Tree:
-    """V, and -dV/dt - s (1 - V) for a sum of squares s: so V falls wherever it is at most 1."""
-    V, field = Polynomial(args["change"] @ x["V"].coefficients, x["V"].exponents), args["field"]
-    s = quadratic_form(x["multiplier"], _basis(len(field), len(x["multiplier"])))
-    falling = (-slope * f for slope, f in zip(V.gradient(), field, strict=True))
-    return {"positive": V, "falling": sum(falling, start=-s * (1 - V))}
+def _weighted_square(gram: Array, weights: Array, n: int) -> Polynomial:
+    return quadratic_form(jnp.outer(weights, weights) * gram, _basis(n, len(gram)))
+
+
+def _rate(V: Polynomial, field: list[Polynomial]) -> Any:
+    return functools.reduce(operator.add, map(operator.mul, V.gradient(), field))
+
+
+def _sizes(p: Polynomial) -> Polynomial:
+    return Polynomial(jnp.abs(p.coefficients), p.exponents)
+
+
+def _rounding(x: Tree, args: Tree, V: Polynomial, grams: Tree) -> Tree:
+    """A bound on the error in each Gram matrix's eigenvalues, against the user's V and field.
+
+    It is a running error bound (Higham, 2002, section 3.3): the same sums and products, on the
+    sizes of their terms, times the precision for each operation in the longest chain.
+    """
+    field, weights, n = args["field"], args["weights"], len(args["field"])
+    terms = Polynomial(args["change_terms"] @ jnp.abs(x["V"].coefficients), V.exponents)
+    s = _weighted_square(jnp.abs(x["multiplier"]), weights["multiplier"], n)
+    rate = _rate(terms, list(map(_sizes, field))) + _rate(_sizes(V), args["field_terms"])
+    errors = {"positive": terms, "falling": rate + s * (1 + terms)}
+    spread = {name: _gram(p, 0 * x[name], weights[name]) for name, p in errors.items()}
+    unit = jnp.finfo(V.coefficients.dtype).eps * (n + V.degree + field[0].degree) / 2
+    return {
+        name: unit * jnp.linalg.norm(spread.get(name, 0) + jnp.abs(Q) + jnp.abs(x[name]))
+        for name, Q in grams.items()
+    }
 
 
 def _certificates(x: Tree, args: Tree) -> Interior:
-    grams = {name: _gram(p, x[name]) for name, p in _squares(x, args).items()}
+    """V, and -dV/dt - s (1 - V) for a sum of squares s: so V falls wherever it is at most 1."""
+    V, field = Polynomial(args["change"] @ x["V"].coefficients, x["V"].exponents), args["field"]
+    s = _weighted_square(x["multiplier"], args["weights"]["multiplier"], len(field))
+    squares = {"positive": V, "falling": -_rate(V, field) - s * (1 - V)}
+    grams = {name: _gram(p, x[name], args["weights"][name]) for name, p in squares.items()}
     grams["multiplier"] = x["multiplier"]
-    margin = float(jnp.finfo(x["multiplier"].dtype).eps) ** _MARGIN
-    return Interior({name: Q - margin * jnp.eye(len(Q)) for name, Q in grams.items()})
+    least = float(jnp.finfo(x["multiplier"].dtype).eps) ** _MARGIN
+    errors = _rounding(*jax.lax.stop_gradient((x, args, V, grams)))
+    margins = {name: jnp.maximum(error, least) for name, error in errors.items()}
+    return Interior({name: Q - margins[name] * jnp.eye(len(Q)) for name, Q in grams.items()})
 
 
 def _shortfall(x: Tree, args: Tree) -> Array:
@@ -71,7 +112,11 @@ def _shortfall(x: Tree, args: Tree) -> Array:
     return -jnp.mean(logs) - args["log_scale"]
 
 
-_PROBLEM = Problem(_shortfall, psd=_certificates, advice="No region was certified: do not use V.")
+_ADVICE = (
+    "No region was certified: do not use V. In float32, rounding may leave no room for a proof: "
+    'call `jax.config.update("jax_enable_x64", True)` first.'
+)
+_PROBLEM = Problem(_shortfall, psd=_certificates, advice=_ADVICE)
 
 
 def _terms(p: Polynomial, exponents: Any) -> Array:
@@ -85,24 +130,47 @@ def _linearisation(field: list[Polynomial]) -> Array:
 
 def _checked(field: Callable[..., Sequence[Any]], n: int) -> list[Polynomial]:
     x = variables(n)
-    found = [0 * x[0] + part for part in field(x)]
+    try:
+        found = [0 * x[0] + part for part in field(x)]
+    except TypeError as error:
+        raise TypeError(
+            "`field` gets polynomials, so it may use only +, -, *, whole powers and division by a "
+            "number. Replace a function such as sin(x) by its Taylor polynomial, x - x**3 / 6; "
+            f"the certificate is then for that field. It raised: {error}"
+        ) from error
     if len(found) != n:
         raise ValueError(f"`field` must return {n} polynomials, but returned {len(found)}.")
     for part in found:
-        values = known(real_and_finite("The field", part.coefficients))
-        constant = ~np.array(part.exponents).any(1)
-        if values is not None and np.abs(values @ constant) > 1e-12 * np.abs(values).max():
-            raise ValueError("The field must vanish at the origin. Shift the equilibrium there.")
+        real_and_finite("The field", part.coefficients)
     A = known(_linearisation(found))
-    if A is not None and not (poles := np.linalg.eigvals(A)).real.max() < 0:
-        raise ValueError(f"The linearisation at the origin must be stable. Its poles are {poles}.")
+    if A is not None and not (poles := np.linalg.eigvals(A.astype(float))).real.max() < 0:
+        offset = any(known(_terms(f, [(0,) * n])).any() for f in found)  # type: ignore[union-attr]
+        raise ValueError(
+            f"The linearisation at the origin must be stable. Its poles are {poles}."
+            + offset * " The field must also vanish at the origin."
+        )
     return found
 
 
-def _in_coordinates(field: list[Polynomial], T: Array, degree: int) -> Array:
-    """The coefficients of dz/dt, for the monomials of degrees 1 to `degree`."""
-    terms = monomials(len(T), degree, lowest=1)
-    return jnp.linalg.solve(T, jnp.stack([_terms(f, terms) for f in field])) @ _change(T, terms).T
+def _halves(degree: int, highest: int) -> dict[str, int]:
+    """Half the degree of each sum of squares, for those of V and of the field."""
+    halves = {"positive": degree // 2, "multiplier": max(highest, 2) // 2 + (degree > 2)}
+    return halves | {"falling": sum(halves.values())}
+
+
+def _check_size(n: int, degree: int, highest: int) -> None:
+    orders = [math.comb(n + half, n) - 1 for half in _halves(degree, highest).values()]
+    check_size(
+        f"A certificate of degree {degree} in {n} states",
+        entries=sum(order**2 for order in orders),
+        dense=sum(order * (order + 1) // 2 for order in orders),
+        advice="Lower `degree`, the field's degree or the number of states.",
+    )
+
+
+def _coefficients(field: list[Polynomial], degree: int) -> Array:
+    """A row for each state, for the monomials of degrees 1 to `degree`."""
+    return jnp.stack([_terms(f, monomials(len(field), degree, lowest=1)) for f in field])
 
 
 def _change(T: Array, terms: Any) -> Array:
@@ -117,23 +185,25 @@ def _change(T: Array, terms: Any) -> Array:
     return jax.vmap(product, out_axes=1)(factors[chosen])
 
 
-def _coordinates(field: list[Polynomial], degree: int) -> tuple[Array, Array]:
-    """T, and the coefficients of dz/dt in a time in which z'z falls at a rate of about 1."""
-    n, identity = len(field), jnp.eye(len(field))
-    A = _linearisation(field)
+def _lyapunov_coordinates(A: Array) -> tuple[Array, Array]:
+    """A T for which z'z falls under dz/dt = T^-1 A T z, and a rotation to the axes of its rate."""
+    n, identity = len(A), jnp.eye(len(A))
     T = identity
     # Further passes make the result nearly independent of the states' units.
     for _ in range(3):
         now = jnp.linalg.solve(T, A @ T).T
         P = jnp.linalg.solve(jnp.kron(now, identity) + jnp.kron(identity, now), -identity.ravel())
         T = T @ jnp.linalg.inv(jnp.linalg.cholesky(P.reshape(n, n))).T
-    F, orders = _in_coordinates(field, T, degree), np.sum(monomials(n, degree, lowest=1), 1)
-    F /= -jnp.trace(F[:, :n]) / n
-    squares = [jnp.sum(F[:, orders == k] ** 2) for k in range(2, degree + 1)]
+    return T, jnp.linalg.eigh(jax.lax.stop_gradient(jnp.linalg.solve(T, A @ T)))[1]
+
+
+def _radius(F: Array, rates: Array, orders: np.ndarray) -> Array:
+    """About the |z| at which the nonlinear terms outweigh the slowest mode's decay."""
+    F = F / jnp.sqrt(rates * rates.min())[:, None]
+    squares = [jnp.sum(F[:, orders == k] ** 2) for k in range(2, orders.max() + 1)]
     root = lambda s, k: jnp.where(s > 0, jnp.where(s > 0, s, 1) ** (0.5 / k), 0)
     bend = sum(root(s, k) for k, s in enumerate(squares, 1))
-    radius = 1 / jnp.where(bend > 0, bend, 1)
-    return radius * T, F * radius ** (orders - 1)
+    return 1 / jnp.where(bend > 0, bend, 1)
 
 
 def _rays(n: int, count: int) -> np.ndarray:
@@ -145,24 +215,43 @@ def _rays(n: int, count: int) -> np.ndarray:
 
 
 @eqx.filter_jit
-def _start_and_data(parts: list[Polynomial], degree: int) -> tuple[Tree, Tree]:
-    n = len(parts)
-    highest = max(2, *(part.degree for part in parts))
-    T, F = _coordinates(parts, highest)
+def _start_and_data(parts: list[Polynomial], degree: int) -> tuple[Tree, Tree, Array]:
+    """Also how far the equilibrium lies from the origin, in z."""
+    n, highest = len(parts), max(2, *(part.degree for part in parts))
     terms, basis = monomials(n, degree, lowest=2), lambda half: monomials(n, half, lowest=1)
-    rays, change = _rays(n, _RAYS * len(terms)), _change(T, terms)
+    f, orders = _coefficients(parts, highest), np.sum(basis(highest), 1)
+    in_z = lambda T: jnp.linalg.solve(T, f) @ _change(T, basis(highest)).T
+
+    T, rotation = _lyapunov_coordinates(f[:, :n])
+    F = in_z(T := T @ rotation)
+    rates = jnp.abs(jax.lax.stop_gradient(jnp.diagonal(F)))
+    T *= _radius(F, rates, orders) / 2  # so that the start is well inside
+    # Time is scaled too, so that z'z falls at a mean rate of about 1.
+    F, speed, change = in_z(T), rates.mean(), _change(T, terms)
+    F_terms = jnp.abs(f) @ _change(jnp.abs(T), basis(highest)).T + jnp.abs(T) @ jnp.abs(F)
+    F_terms = jnp.abs(jnp.linalg.inv(T)) @ F_terms
+
+    # A monomial's square falls at the mean rate of its factors. Gram matrices are relative to that.
+    halves = _halves(degree, highest)
+    shares = {name: np.array(basis(half)) for name, half in halves.items()}
+    weights = {name: jnp.sqrt(m @ rates / m.sum(1) / speed) for name, m in shares.items()}
+    weights["positive"] = jnp.ones_like(weights["positive"])
+    rays = _rays(n, _RAYS * len(terms)) @ rotation
     args = {
-        "field": [Polynomial(row, basis(highest)) for row in F],
+        "field": [Polynomial(row / speed, basis(highest)) for row in F],
+        "field_terms": [Polynomial(row / speed, basis(highest)) for row in F_terms],
         "change": change,
-        "rays": np.prod(rays[:, None] ** terms, -1) @ change,  # each monomial of V on each ray
+        "change_terms": _change(jnp.abs(T), terms),
+        "weights": weights,
+        "rays": jnp.prod(rays[:, None] ** np.array(terms), -1) @ change,  # V's monomials on each
         "log_scale": jnp.linalg.slogdet(T)[1] / n,
     }
-    halves = {"positive": degree // 2, "multiplier": highest // 2 + (degree > 2)}
-    halves["falling"] = sum(halves.values())
     x0: Tree = {name: Symmetric(jnp.eye(len(basis(half)))) for name, half in halves.items()}
     V = _terms(quadratic_form(x0["positive"].value, basis(degree // 2)), terms)
     x0["V"] = Polynomial(jnp.linalg.solve(change, V), terms)
-    return jax.lax.stop_gradient(x0), args
+    residual = jnp.concatenate([_terms(part, [(0,) * n]) for part in parts])
+    offset = jnp.linalg.norm(jnp.linalg.solve(f[:, :n] @ T, residual))
+    return jax.lax.stop_gradient(x0), args, jax.lax.stop_gradient(offset)
 
 
 def region_of_attraction(
@@ -182,4 +271,17 @@ def region_of_attraction(
         raise ValueError(f"`n` must be the number of states, not {n!r}.")
     if not isinstance(degree, int | np.integer) or degree < 2 or degree % 2:
         raise ValueError(f"`degree` must be an even number from 2, not {degree!r}.")
-    return Instance(_PROBLEM, *_start_and_data(_checked(field, n), int(degree)))
+    _check_size(int(n), int(degree), 1)
+    parts = _checked(field, int(n))
+    _check_size(int(n), int(degree), max(part.degree for part in parts))
+    with jax.default_matmul_precision("highest"):
+        x0, args, offset = _start_and_data(parts, int(degree))
+    # A traced offset cannot raise. It leaves no finite constraint instead, and so no certificate.
+    too_far = offset > jnp.finfo(offset.dtype).eps ** _MARGIN
+    if known(too_far):
+        raise ValueError(
+            f"The field must vanish at the origin, but its equilibrium is {known(offset):.2g} "
+            "times the region's size away. Shift the equilibrium there."
+        )
+    args["change"] = jnp.where(too_far, jnp.nan, args["change"])
+    return Instance(_PROBLEM, x0, args)

@@ -1,5 +1,6 @@
 """The nearest correlation matrix."""
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -7,6 +8,7 @@ from jax import Array
 
 from .. import Problem, Symmetric
 from ._instance import Instance, as_floats, known, real_and_finite
+from ._limits import check_size
 
 Tree = dict[str, Array]
 
@@ -49,6 +51,9 @@ def nearest_correlation(
     With a positive `min_eigenvalue`, X has a Cholesky factor: a floor that the default tolerance
     could use up is raised, to 1e-6 in float64. A complex A gives a Hermitian X.
     """
+    A = A if hasattr(A, "shape") else jnp.asarray(A)
+    copies = (1 if max_condition is None else 2) * (4 if jnp.iscomplexobj(A) else 1)
+    check_size(f"A matrix of shape {A.shape}", entries=copies * math.prod(A.shape))
     A = as_floats(A)
     if A.ndim != 2 or A.shape[0] != A.shape[1] or A.size == 0:
         raise ValueError(f"A must be a square matrix, but has shape {A.shape}.")

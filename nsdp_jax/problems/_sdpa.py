@@ -1,5 +1,7 @@
 """Linear semidefinite programs from SDPA files."""
 
+import os
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +10,7 @@ from jax import Array
 from .. import Problem
 from . import _sdpa_format
 from ._instance import Instance
+from ._limits import check_size
 from ._sdpa_format import Path, Sdpa
 
 
@@ -58,9 +61,12 @@ def read_sdpa(path: Path, *, max_size: int = 25_000_000) -> Instance:
     `sol.x` is x. `psd` maps each order to a stack of that order's blocks, in file order, and
     `ineq` holds the diagonal blocks end to end. `args` has the costs `c` and the entries'
     `values`. A file that declares more than `max_size` variables, or blocks with more than
-    `max_size` entries in all, is refused. Any fault is a `ValueError` that gives its line.
+    `max_size` entries in all, is refused, and so is one whose solve would not fit in memory. Any
+    other fault is a `ValueError` that gives its line.
     """
     sdpa = _sdpa_format.read(path, max_size)
+    entries = sum(order**2 if order > 0 else -order for order in sdpa.orders)
+    check_size(os.fspath(path), entries=entries + len(sdpa.c))
     orders = np.array(sdpa.orders)
     stacks = {
         order: _stack(sdpa, orders == order, (sdpa.orders.count(order), order, order))

@@ -10,6 +10,7 @@ from jax import Array
 
 from .. import Problem
 from ._instance import Instance, known, real_and_finite
+from ._limits import check_size
 
 # No bar falls below this share of its starting volume, which keeps K invertible.
 _LEAST_VOLUME = 1e-6
@@ -79,7 +80,11 @@ def truss_buckling(nodes: Any, bars: Any, free_dofs: Any, f: Any, compliance: An
         raise ValueError("free_dofs must be a list with no repeats, and f a load for each.")
     if compliance.ndim or ((value := known(compliance)) is not None and value <= 0):
         raise ValueError("compliance must be a positive number.")
-    incidence = np.eye(len(nodes))[bars[:, 1]] - np.eye(len(nodes))[bars[:, 0]]
+    entries = 2 * len(f) ** 2 + len(bars) * len(nodes) // 4
+    check_size(f"A truss of {len(bars):,} bars", entries=entries, dense=len(bars))
+    incidence = np.subtract(
+        *(ends[:, None] == np.arange(len(nodes)) for ends in bars.T[::-1]), dtype=float
+    )
     if (xy := known(nodes)) is not None and not (incidence @ xy).any(axis=1).all():
         raise ValueError("A bar has zero length.")
 

@@ -6,6 +6,7 @@ from helpers import ROOT, TOY, run_python, toy_args
 from small_problems import CASES
 
 import nsdp_jax as nsdp
+from nsdp_jax._api import batch as batches
 
 # min x subject to [x a; a b] PSD: x = a^2 / b. It is infeasible for b < 0.
 RATIO = nsdp.Problem(lambda x, p: x, lambda x, p: jnp.array([[x, p[0]], [p[0], p[1]]]))
@@ -88,3 +89,15 @@ def test_sharding_over_devices():
 
 def test_batched_eigendecompositions_do_not_deadlock():
     run_python(ROOT / "tests" / "scripts" / "stress.py", timeout=500)
+
+
+@pytest.mark.parametrize("order, at_least", [(3, 1024), (40, 4)])
+def test_an_accelerators_chunk_fits_its_memory(monkeypatch, order, at_least):
+    chunks, original = [], batches._map
+    monkeypatch.setattr(batches, "platform_of", lambda _: "gpu")
+    monkeypatch.setattr(batches, "_FIRST_BUDGET", np.inf)
+    monkeypatch.setattr(batches, "_map", lambda *a: chunks.append(a[-1]) or original(*a))
+    problem, x0, _ = nsdp.problems.nearest_correlation(np.eye(order))
+    solve = jax.jit(lambda A: nsdp.solve_batch(problem, x0, {"A": A}).objective)
+    program = solve.lower(jax.ShapeDtypeStruct((2048, order, order), float)).compile()
+    assert chunks[0] >= at_least and program.memory_analysis().temp_size_in_bytes < 2 * 2**30

@@ -1,3 +1,5 @@
+import sys
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -146,3 +148,15 @@ def test_throw_under_jit():
     assert solve(toy_args(a=2)) == pytest.approx(2)
     with pytest.raises(eqx.EquinoxRuntimeError, match="unbounded"):
         jax.block_until_ready(solve(toy_args(c=-1)))
+
+
+@pytest.mark.parametrize("kind", ["psd", "eq", "ineq"])
+def test_a_constraint_function_that_returns_none_gets_a_warning(kind):
+    problem = nsdp.Problem(lambda x, _: x**2, **{kind: lambda x, _: None})
+    with pytest.warns(UserWarning, match=f"`{kind}` returned None"):
+        jax.eval_shape(lambda: nsdp.solve(problem, 1.0).x)
+
+
+def test_a_huge_step_limit_is_no_limit(float32):
+    for limit in (sys.maxsize, 2**31, 10**30):
+        assert nsdp.solve(TOY, 0.0, toy_args(), max_steps=limit).success

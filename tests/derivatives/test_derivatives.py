@@ -133,3 +133,29 @@ def test_memory_does_not_grow_with_the_steps():
         return sum(leaf.size for leaf in jax.tree.leaves(saved))
 
     assert size(10) == size(100_000) < 500
+
+
+@pytest.mark.parametrize("matrix_free", [False, True])
+def test_a_light_variable_has_its_derivative_or_nan(precision, matrix_free):
+    problem = nsdp.Problem(
+        lambda x, a: (x[0] + a[0]) ** 2 + a[1] * (x[1] - a[0]) ** 2,
+        eq=lambda x, a: x[1] - x[2],
+        ineq=lambda x, a: x[0] - a[0],
+    )
+    solver = nsdp.AugmentedLagrangian(inner=nsdp.TrustRegion(matrix_free))
+    solve = lambda t, weight: nsdp.solve(problem, jnp.ones(3), (t, weight), solver=solver).x
+    slope = jax.jit(lambda weight: jax.jvp(solve, (1.0, weight), (1.0, 0.0))[1])
+    for weight in 10.0 ** -np.arange(17):
+        lost = np.isnan(found := slope(float(weight))).all()
+        assert np.allclose(found, 1, atol=1e-2) or (
+            lost and weight < {"float32": 9e-6, "float64": 9e-11}[precision]
+        )
+
+
+def test_float32_tells_the_sides_of_a_kink_apart(float32):
+    problem = nsdp.Problem(
+        lambda x, t: (x[0] - t) ** 2 + (x[1] - 1) ** 2, ineq=lambda x, _: x[0] - 1
+    )
+    slope = jax.jit(jax.grad(lambda t: nsdp.solve(problem, jnp.zeros(2), t).x[0]))
+    for distance in (-1e-2, -3e-3, -3e-4, 3e-4, 3e-3, 1e-2):
+        assert slope(1 + distance) == pytest.approx(float(distance > 0), abs=1e-3)

@@ -57,8 +57,19 @@ def test_algorithm_1_history_is_an_akkt2_sequence():
     )
 
 
-def test_algorithm_1_never_ends_a_subproblem_above_the_start():
-    # The inner minimum is x = gamma^(-1/3), where F with the next gamma is above f(x_0) = 0.
+def test_algorithm_1_restarts_from_a_false_minimum_of_the_violation():
+    # h is negative for x > 1, but has a local maximum near 4, where a large gamma alone would stay.
+    h = lambda x, _: (1 - x) * ((x - 4) ** 2 + 0.3) / 10
+    problem = nsdp.Problem(lambda x, _: (x - 4) ** 2, ineq=h)
+    sol = nsdp.solve(problem, 0.0, solver=nsdp.PenaltyMethod(gamma0=0.1, theta=100.0), history=True)
+    count = int(sol.stats.outer_steps)
+    gamma, x = sol.history.penalty[:count], sol.history.x[:count]
+    assert x[0] > 3 and sol.x == pytest.approx(1, abs=1e-2)
+    assert ((x - 4) ** 2 + gamma * np.minimum(h(x, None), 0) ** 4 / 4 <= 16).all()
+
+
+def test_algorithm_1_ends_each_subproblem_at_its_stationary_point():
+    # The inner minimum is x = gamma^(-1/3).
     problem = nsdp.Problem(lambda x, _: -x, ineq=lambda x, _: -x)
     solver = nsdp.PenaltyMethod(theta=1000.0, eta=0.01, tol=1e-2)
     sol = nsdp.solve(problem, 0.0, solver=solver, history=True)

@@ -1,4 +1,4 @@
-import gc
+import os
 import types
 
 import equinox as eqx
@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import TOY, toy_args
+from helpers import ROOT, TOY, run_python, toy_args
 
 import nsdp_jax as nsdp
 from nsdp_jax._numerics import compilation
@@ -63,12 +63,6 @@ def test_a_users_runtime_check_raises_as_under_equinox():
         nsdp.solve(problem, 0.0, -2.0)
 
 
-@pytest.mark.parametrize("enabled", [True, False])
-def test_the_garbage_collector_is_left_as_it_was_even_after_an_error(enabled):
-    (gc.enable if enabled else gc.disable)()
-    try:
-        with pytest.raises(ValueError, match="must return a scalar"):
-            nsdp.solve(nsdp.Problem(lambda x, _: x), jnp.ones(2))
-        assert gc.isenabled() == enabled
-    finally:
-        gc.enable()
+def test_the_code_that_a_users_jit_gets():
+    paths = os.pathsep.join([str(ROOT), str(ROOT / "tests")])
+    run_python(ROOT / "tests" / "scripts" / "default_compiler.py", XLA_FLAGS="", PYTHONPATH=paths)

@@ -1,5 +1,7 @@
 """Regions of attraction, checked by sampling and by simulation."""
 
+import math
+
 import jax
 import numpy as np
 import pytest
@@ -73,3 +75,50 @@ def test_an_interval_is_found_whole_and_has_its_derivative():
 def test_bad_input(field, options, message):
     with pytest.raises(ValueError, match=message):
         problems.region_of_attraction(field, 2, **options)
+
+
+def falls_on_ellipses(V, field):
+    """In float64, for a quadratic V in two states."""
+    c = dict(zip(V.exponents, np.asarray(V.coefficients, float), strict=True))
+    P = np.array([[c[2, 0], c[1, 1] / 2], [c[1, 1] / 2, c[0, 2]]])
+    angles = np.linspace(0, 2 * np.pi, 4000)
+    edge = np.linalg.solve(np.linalg.cholesky(P).T, [np.cos(angles), np.sin(angles)])
+    points = np.hstack([share * edge for share in (1e-3, 0.3, 0.7, 1)])
+    return np.sum(P @ points * field(points), 0).max() < 0
+
+
+def test_float32_certifies_only_what_is_true(float32):
+    certified = []
+    for b in (0.5, 2, 5, 12, 25, 60, 200):
+        field = lambda x, b=b: [
+            (b - 1) * x[0] - b * x[1] + x[1] ** 3,
+            b * x[0] - (b + 1) * x[1] + x[0] ** 3,
+        ]
+        sol = nsdp.solve(*problems.region_of_attraction(field, 2), throw=False, max_steps=300)
+        certified.append(
+            sol.status in ("successful", "acceptable") or sol.residuals.feasibility == 0
+        )
+        assert falls_on_ellipses(sol.x["V"], field) if certified[-1] else "float32" in sol.message
+    assert all(certified[:3])
+
+
+@pytest.mark.parametrize("pole", [1e-3, 1e-6, 1e-9])
+def test_a_very_slow_pole_has_a_region(pole):
+    field = lambda x: [-x[0] + x[1] ** 2, -pole * x[1] + x[0] ** 3 + x[0] * x[1]]
+    sol = nsdp.solve(*problems.region_of_attraction(field, 2), throw=False, max_steps=300)
+    assert sol.residuals.feasibility == 0 and falls_on_ellipses(sol.x["V"], field)
+
+
+@pytest.mark.parametrize("unit", [1e-4, 1.0, 1e4])
+def test_an_offset_is_judged_against_the_size_of_the_region(unit):
+    field = lambda offset: lambda x: [unit * offset - x[0] + x[0] ** 3 / unit**2]
+    radius = np.exp(-nsdp.solve(*problems.region_of_attraction(field(1e-10), 1)).objective)
+    assert radius / unit == pytest.approx(1, abs=1e-2)
+    with pytest.raises(ValueError, match="vanish"):
+        problems.region_of_attraction(field(1e-3), 1)
+
+
+@pytest.mark.parametrize("sin", [np.sin, jax.numpy.sin, math.sin])
+def test_a_field_that_is_no_polynomial_is_told_what_to_do(sin):
+    with pytest.raises(TypeError, match="Taylor"):
+        problems.region_of_attraction(lambda x: [x[1], -sin(x[0]) - x[1]], 2)

@@ -5,7 +5,7 @@ import jax
 import numpy as np
 import pytest
 import scipy.optimize
-from toy_data import PENDULUM
+from toy_data import PENDULUM, transfer_matrix
 
 import nsdp_jax as nsdp
 from benchmarks.synthesis import loop_norm, random_plant
@@ -122,10 +122,7 @@ def test_mixed_sensitivity_as_it_comes_from_augw():
 
 def test_a_transfer_function_is_realised_without_copies_of_its_poles():
     G, W = 200 / ((s - 1) * (s + 30)), (s + 1) / (s + 1e-3)
-    entries = [[W, -W * G], [0 * s, 0.1 + 0 * s], [1 + 0 * s, -G]]
-    plant = control.tf(
-        *([[getattr(e, p)[0][0] for e in row] for row in entries] for p in ("num", "den"))
-    )
+    plant = transfer_matrix([[W, -W * G], [0 * s, 0.1 + 0 * s], [1 + 0 * s, -G]])
     found = problems.hinf_output_feedback(plant, 1, 1, order=1).args["plant"]
     assert found.A.shape == (3, 3)
     B, C = np.hstack([found.B1, found.B]), np.vstack([found.C1, found.C])
@@ -208,9 +205,9 @@ def test_bad_input_is_named(arguments, options, message):
 def test_a_pid_pattern_finds_a_fast_filter_and_succeeds_on_its_curved_set_of_minima():
     G, W = 1 / (s + 1) ** 3, (s / 1.5 + 1) / (s + 1e-3)
     pid = [[0, 0, 1], [0, 1, 1], [1, 1, 1]]
-    instance = problems.hinf_output_feedback(
-        control.augw(G, W, 0.05 + 0 * s), 1, 1, order=2, pattern=pid
-    )
+    # `augw` picks other states if Slycot is installed, so the plant is given entry by entry.
+    plant = transfer_matrix([[W, -W * G], [0 * s, 0.05 + 0 * s], [1 + 0 * s, -G]])
+    instance = problems.hinf_output_feedback(plant, 1, 1, order=2, pattern=pid)
     sol, points = nsdp.solve(*instance), 1j * np.geomspace(1e-4, 1e3, 4000)
 
     weight, process = W(points), G(points)

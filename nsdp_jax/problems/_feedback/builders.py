@@ -1,6 +1,7 @@
 """From a user's plants to an instance."""
 
 import dataclasses
+import math
 from typing import Any
 
 import jax
@@ -9,8 +10,10 @@ import numpy as np
 
 from ... import Symmetric
 from .._instance import Instance, known, real_and_finite
+from .._limits import check_size
+from .audit import OutputFeedback, as_given
 from .gains import GainSpace, natural_gains
-from .inequalities import H2, HINF, WORST_H2, Tree, dissipation
+from .inequalities import H2, HINF, WORST_H2, Tree, dissipation, squared_sizes
 from .modes import hidden_mode
 from .plant import Design, Plant, from_matrices
 from .start import HEADROOM, Start, find_start
@@ -23,6 +26,10 @@ _MARGIN = 1e-6
 _ROOM = 1 + _MARGIN**0.5
 # A feedthrough this small against its own terms is one that the solver has cancelled.
 _CANCELLED = 1e-6
+# The search for a start keeps dense matrices of this order, and inverts them.
+_MOST_GAINS = 4_000
+
+_squared_sizes = jax.jit(squared_sizes)
 
 
 def designs_of(plant: Plant, D22: Any, discrete: bool) -> list[Design]:
@@ -97,21 +104,44 @@ def _why_unstable(designs: list[Design]) -> str | None:
     return None
 
 
-def _read(matrices: tuple[Any, ...], nmeas: Any, ncon: Any, dt: Any) -> tuple[Plant, Any, Any]:
-    dt = common_step([dt])
+def _read(matrices: tuple[Any, ...], nmeas: Any, ncon: Any, dt: Any) -> tuple[Plant, Any, Any, Any]:
+    """The plant, D22 and `dt`; and what the user gave, if the plant is not exactly that."""
+    dt, given = common_step([dt]), None
     if is_system(matrices[0]):
         systems, first, second, *rest = matrices
         if any(matrix is not None for matrix in rest):
             raise TypeError("After a system, give only `nmeas` and `ncon`.")
         counts = first if nmeas is None else nmeas, second if ncon is None else ncon
-        matrices, dt = from_systems(systems, *counts, dt)
+        matrices, dt, given = from_systems(systems, *counts, dt)
     elif nmeas is not None or ncon is not None:
         raise TypeError("`nmeas` and `ncon` go with a python-control system.")
-    return *from_matrices(*matrices), dt
+    plant, D22 = from_matrices(*matrices)
+    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(matrices[0]))
+    if given is None and dt and plant.A.dtype != float and not traced:
+        exact = np.broadcast_to(np.asarray(matrices[0], float), plant.A.shape)
+        given = as_given(plant._replace(A=exact), D22, True)
+    return plant, D22, dt, given
+
+
+def _check_size(plant: Plant, order: int, pattern: Any) -> None:
+    (rows, columns), count = plant.gain_shape, math.prod(plant.A.shape[:-2])
+    gains, states = (rows + order) * (columns + order), plant.A.shape[-1] + order
+    free = gains if pattern is None else np.count_nonzero(pattern)
+    if free > _MOST_GAINS:
+        raise ValueError(
+            f"K has {free:,} free entries, and the search for a start can take {_MOST_GAINS:,}. "
+            "Lower `order`, or give a `pattern`."
+        )
+    check_size(
+        f"A loop of {states:,} states",
+        entries=count * ((states + sum(plant.D11.shape[-2:])) ** 2 + states**2),
+        dense=gains + count * states * (states + 1) // 2,
+        advice="Lower `order`, or reduce the plant.",
+    )
 
 
 def _build(
-    plant: Plant, D22: Any, dt: Any, pattern: Any, order: Any, max_gain: Any, h2: bool
+    plant: Plant, D22: Any, dt: Any, given: Any, pattern: Any, order: Any, max_gain: Any, h2: bool
 ) -> Instance:
     if isinstance(order, bool) or not isinstance(order, int | np.integer) or order < 0:
         raise ValueError(f"`order` must be a whole number of controller states, not {order!r}.")
@@ -119,16 +149,17 @@ def _build(
         max_gain = real_and_finite("max_gain", max_gain)
         if max_gain.ndim or ((value := known(max_gain)) is not None and value <= 0):
             raise ValueError(f"`max_gain` must be a positive number, not {max_gain}.")
+    _check_size(plant, int(order), pattern)
     mask = _mask(tuple(int(size + order) for size in plant.gain_shape), pattern)
     states, dtype = int(plant.A.shape[-1] + order), plant.A.dtype
     stack = (*plant.A.shape[:-2], states, states)
     problem = HINF if not h2 else H2 if len(stack) == 2 else WORST_H2
     shapes: Tree = dict.fromkeys(("T", "T_inverse", "margin", "fixed_margin"), stack)
-    shapes |= {"K": mask.shape, "level": ()}
+    shapes |= {"start": mask.shape, "level": ()}
 
     def prepare(designs: list[Design]) -> tuple[Tree, bool]:
         start, stable = find_start(designs, mask, h2, max_gain is not None)
-        found = _coordinates(designs, start, stable) | {"K": start.K, "level": start.level}
+        found = _coordinates(designs, start, stable) | {"start": start.K, "level": start.level}
         return {key: np.asarray(found[key], dtype).reshape(shapes[key]) for key in shapes}, stable
 
     values = jax.tree.map(known, (plant, D22))
@@ -149,10 +180,14 @@ def _build(
             problem = dataclasses.replace(problem, advice=reason)
 
     args = jax.tree.map(jnp.asarray, args)
-    x0 = point_of(args.pop("K"), jnp.broadcast_to(jnp.eye(states), stack), args["level"], h2)
+    x0 = point_of(args["start"], jnp.broadcast_to(jnp.eye(states), stack), args["level"], h2)
     args |= {"plant": plant, "D22": D22, "dt": jnp.asarray(float(dt)) if dt else None}
     args |= {"pattern": None if pattern is None else jnp.asarray(mask), "max_gain": max_gain}
-    return Instance(problem, x0, args)
+    args["squared_sizes"] = _squared_sizes(jax.lax.stop_gradient(args))
+    built = None if given is None else jax.lax.stop_gradient((plant, D22))
+    parts = problem.objective, problem.psd, problem.eq, problem.ineq
+    given = jax.tree.map(jnp.asarray, given)
+    return Instance(OutputFeedback(*parts, built, given, advice=problem.advice), x0, args)
 
 
 def hinf_output_feedback(

@@ -26,7 +26,8 @@ class GainSpace(NamedTuple):
     @classmethod
     def of(cls, designs: Sequence[Design], mask: np.ndarray, no_feedthrough: bool) -> "GainSpace":
         sizes = natural_gains(designs[0])
-        directions = np.diag(sizes.ravel())[mask.ravel()].reshape(-1, *mask.shape)
+        directions = np.zeros((mask.sum(), *mask.shape))
+        directions[np.arange(len(directions)), *np.nonzero(mask)] = sizes[mask]
         if not no_feedthrough or not len(directions):
             return cls(np.zeros(mask.shape), directions)
         plants = [design.plant for design in designs]

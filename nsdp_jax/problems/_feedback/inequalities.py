@@ -18,20 +18,49 @@ from .plant import Design
 Tree = dict[str, Any]
 
 
+def masked_gain(x: Tree, args: Tree) -> Array:
+    return x["K"] if args["pattern"] is None else jnp.where(args["pattern"], x["K"], 0)
+
+
+def _in_coordinates(own: Tree, discrete: bool) -> Design:
+    design = Design(own["plant"], own["D22"], discrete)
+    design = design.widened(len(own["T"]) - len(design.plant.A))
+    return design.transformed(own["T"], own["T_inverse"])
+
+
+def _each(function: Callable[[Design, Tree], Any], args: Tree, **more: Any) -> Any:
+    keys = "plant", "D22", "T", "T_inverse", "margin", "fixed_margin"
+    of_one = lambda own: function(_in_coordinates(own, args["dt"] is not None), own)
+    own = {key: args[key] for key in keys if key in args} | more
+    return (jax.vmap(of_one) if args["T"].ndim == 3 else of_one)(own)
+
+
+def squared_sizes(args: Tree) -> Array:
+    """For each plant: those of the maps from w and to z, and of the motion, in the start's loop."""
+
+    def of_one(design: Design, _: Tree) -> Array:
+        A, B, C, _ = design.close(args["start"])
+        return jnp.stack([jnp.sum(M * M) for M in (B, C, design.motion(A))])
+
+    return _each(of_one, args)
+
+
+def _change_of_scale(args: Tree) -> Array:
+    """The factors by which those sizes have grown since the build, if the plant was replaced.
+
+    The inequalities undo them, so that their margins and the start's P suit the plant in `args`.
+    """
+    now, then = squared_sizes(args), args["squared_sizes"]
+    usable = (now > 0) & (then > 0)
+    return jnp.sqrt(jnp.where(usable, now, 1) / jnp.where(usable, then, 1))
+
+
 def _for_each_plant(function: Callable[[Design, Tree, Tree], Array]) -> Callable[..., Array]:
     def of_all(x: Tree, args: Tree) -> Array:
-        K = x["K"] if args["pattern"] is None else jnp.where(args["pattern"], x["K"], 0)
+        def of_one(design: Design, own: Tree) -> Array:
+            return function(design, x | {"K": masked_gain(x, args), "P": own["P"]}, args | own)
 
-        def of_one(P: Array, own: Tree) -> Array:
-            design = Design(own["plant"], own["D22"], args["dt"] is not None)
-            design = design.widened(len(P) - len(design.plant.A))
-            design = design.transformed(own["T"], own["T_inverse"])
-            return function(design, x | {"K": K, "P": P}, args | own)
-
-        own = {
-            key: args[key] for key in ("plant", "D22", "T", "T_inverse", "margin", "fixed_margin")
-        }
-        return (jax.vmap(of_one) if x["P"].ndim == 3 else of_one)(x["P"], own)
+        return _each(of_one, args, P=x["P"], scale=_change_of_scale(args))
 
     return of_all
 
@@ -43,7 +72,10 @@ def _bounded_real(design: Design, x: Tree, args: Tree) -> Array:
     In discrete time A stands for A - I, and the storage changes by [A B]' P [A B] more.
     """
     A, B1, B, C1, C, D11, D12, D21 = design.plant
-    P, level, (outputs, inputs) = x["P"], args["level"], D11.shape
+    (drive, see, speed), (outputs, inputs) = args["scale"], D11.shape
+    P, level = x["P"] / speed, args["level"] * drive * see / speed
+    B1, D11, D21 = (M * speed / drive for M in (B1, D11, D21))
+    C1, D11, D12 = (M * drive / speed for M in (C1, D11, D12))
     widen = lambda *blocks: jnp.pad(jnp.hstack(blocks), ((0, 0), (0, outputs)))
     measured = design.effective(x["K"]) @ -widen(C, D21)
     change = B @ measured - widen(design.motion(A), B1)
@@ -64,13 +96,18 @@ def dissipation(design: Design, A: Any, P: Any) -> Any:
 @_for_each_plant
 def _lyapunov(design: Design, x: Tree, args: Tree) -> Array:
     A, _, C, _ = design.close(x["K"])
-    return dissipation(design, A, x["P"]) - C.T @ C / args["level"] - args["margin"]
+    _, see, speed = args["scale"]
+    return (
+        dissipation(design, A, x["P"]) / speed - C.T @ C / (args["level"] * see**2) - args["margin"]
+    )
 
 
 @_for_each_plant
 def _energy(design: Design, x: Tree, args: Tree) -> Array:
     _, B, _, D = design.close(x["K"])
-    return args["level"] * jnp.sum(B * (x["P"] @ B)) + (jnp.sum(D * D) if design.discrete else 0)
+    _, see, speed = args["scale"]
+    level = args["level"] * see**2 / speed
+    return level * jnp.sum(B * (x["P"] @ B)) + (jnp.sum(D * D) if design.discrete else 0)
 
 
 def _shared(x: Tree, args: Tree) -> Tree:
