@@ -2,12 +2,13 @@
 
 from ._api.batch import multistart, solve_batch
 from ._api.check import check_optimality
-from ._api.solution import History, Residuals, Solution, SolveError, Stats
+from ._api.solution import History, Interrupted, Residuals, Solution, SolveError, Stats
 from ._api.solve import solve
 from ._methods.settings import AugmentedLagrangian, PenaltyMethod, TrustRegion
 from ._model.penalty import exact_penalty, infeasibility, penalty, psd_penalty, quadratic_penalty
 from ._model.problem import Constraints, Interior, Problem, Symmetric
 from ._model.results import RESULTS
+from ._numerics.compilation import compiler_options
 
 # The builders use the names above, so they come last.
 from . import polynomial, problems, spectral  # isort: skip
@@ -18,6 +19,7 @@ __all__ = [
     "Constraints",
     "History",
     "Interior",
+    "Interrupted",
     "PenaltyMethod",
     "Problem",
     "Residuals",
@@ -27,6 +29,7 @@ __all__ = [
     "Symmetric",
     "TrustRegion",
     "check_optimality",
+    "compiler_options",
     "exact_penalty",
     "infeasibility",
     "multistart",

@@ -26,9 +26,9 @@ from ._numerics.arrays import (
     from_spectrum,
     hermitian_part,
     into_basis,
-    numerics,
     tiny,
 )
+from ._numerics.backend import tracing
 from ._numerics.differences import (
     Scalar,
     derivative,
@@ -89,7 +89,7 @@ def _response(f: Any, twice: bool, change: Array, values: Array, data: Any) -> A
 @_response.defjvp
 def _response_jvp(f: Any, twice: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
     (change, values, data), (d_change, _, d_data) = primals, tangents
-    with numerics():
+    with tracing():
         first = lambda data: first_differences(lambda t: f(t, *data), values)
         weights, d_weights = jax.jvp(first, (data,), (d_data,))
         tangent = (weights if twice else last_derivative(change, weights)) * d_change
@@ -129,7 +129,7 @@ def apply(f: Scalar, X: ArrayLike) -> Array:
 
     f may close over values that are being differentiated. Second derivatives take d^3 numbers.
     """
-    with numerics():
+    with tracing():
         X = _matrix(X)
         return _apply(f, X, *frozen_eigh(X))
 
@@ -141,14 +141,14 @@ def logm(X: ArrayLike) -> Array:
 
 def sqrtm(X: ArrayLike) -> Array:
     """The PSD square root. Its derivatives need a positive definite matrix."""
-    with numerics():
+    with tracing():
         values, vectors = frozen_eigh(X := _matrix(X))
         return _apply(jnp.sqrt, X, _rounded(values), vectors)
 
 
 def logdet(X: ArrayLike) -> Array:
     """log det X for a positive definite matrix. Unlike `slogdet`, it is NaN past the boundary."""
-    with numerics():
+    with tracing():
         return 2 * jnp.sum(jnp.log(jnp.real(diagonal(jnp.linalg.cholesky(_matrix(X))))), -1)
 
 
@@ -163,7 +163,7 @@ def _entropy(X: Array, values: Array, vectors: Array) -> Array:
 
 @_entropy.defjvp
 def _entropy_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    with numerics():
+    with tracing():
         X, values, vectors = primals
         slope = _apply(derivative(lambda t: -t * jnp.log(t)), X, _lifted(values), vectors, False)
         return _entropy(*primals), _inner(slope, tangents[0])
@@ -175,7 +175,7 @@ def entropy(X: ArrayLike) -> Array:
     At a singular X its derivatives are right along paths that keep the rank. Along others, where
     the slope is infinite, they are those of a matrix within rounding of X.
     """
-    with numerics():
+    with tracing():
         values, vectors = frozen_eigh(X := _matrix(X))
         return _entropy(X, _rounded(values), vectors)
 
@@ -206,7 +206,7 @@ def relative_entropy(X: ArrayLike, Y: ArrayLike) -> Array:
     An eigenvalue vanishes if it is within rounding of 0, beside the largest. The derivatives at
     singular arguments are as for `entropy`.
     """
-    with numerics():
+    with tracing():
         X, Y = jnp.broadcast_arrays(_matrix(X), _matrix(Y))
         common = jnp.result_type(X, Y)
         return _cross_entropy(X.astype(common), Y.astype(common)) - entropy(X)

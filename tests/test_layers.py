@@ -3,7 +3,7 @@ import ast
 from helpers import ROOT
 
 # Each may import only what follows it.
-LAYERS = ["_api", "_derivatives", "_methods", "_steps", "_model", "_numerics"]
+LAYERS = ["_api", "_derivatives", "_methods", "_steps", "_linear", "_model", "_numerics"]
 PACKAGE = ROOT / "nsdp_jax"
 
 
@@ -17,7 +17,7 @@ def imports(path):
 
 def test_imports_run_one_way():
     for index, layer in enumerate(LAYERS):
-        files = [path for path in (PACKAGE / layer).rglob("*.py") if path.name != "cli.py"]
+        files = (PACKAGE / layer).rglob("*.py")
         assert {name for path in files for name in imports(path)} <= set(LAYERS[index:]), layer
     assert not any("_model" in imports(path) for path in (PACKAGE / "_steps").glob("*.py"))
 
@@ -25,6 +25,14 @@ def test_imports_run_one_way():
 def test_builders_plots_and_the_command_line_use_public_names():
     for path in [*PACKAGE.glob("problems/**/*.py"), PACKAGE / "plot.py", PACKAGE / "polynomial.py"]:
         # The one exception is the private hook by which a builder checks its answer.
-        allowed = {"_model"} if path.name == "audit.py" else set()
+        allowed = {"_model", "_numerics"} if path.name == "audit.py" else set()
         assert set(imports(path)) & set(LAYERS) <= allowed, path
-    assert set(imports(PACKAGE / "_api" / "cli.py")) == {""}
+    assert set(imports(PACKAGE / "_cli.py")) == {""}
+
+
+def test_the_method_never_writes_into_an_array():
+    """`a += b` would change a NumPy array that another name shares, and only when stepped."""
+    exempt = "compressed.py", "tiled.py", "cones.py", "variables.py", "differences.py"
+    for path in (p for layer in LAYERS[2:] for p in (PACKAGE / layer).rglob("*.py")):
+        nodes = ast.walk(ast.parse(path.read_text()))
+        assert path.name in exempt or not any(isinstance(n, ast.AugAssign) for n in nodes), path

@@ -14,8 +14,8 @@ from jaxtyping import PyTree
 
 from .._methods.settings import AugmentedLagrangian, Solver
 from .._model.problem import Problem
-from .._numerics.arrays import select
 from .._numerics.compilation import platform_of
+from .._numerics.control import select
 from .call import call, prepare_args
 from .options import Options, check_options, tolerance
 from .progress import Bar

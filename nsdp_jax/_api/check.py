@@ -2,50 +2,64 @@
 
 from typing import Any
 
-import jax.numpy as jnp
-from jax import lax
+import jax
+from jax import Array
 from jaxtyping import PyTree
 
-from .._model.cones import KINDS, match
+from .._model.cones import KINDS, Cones, match
 from .._model.costs import dense_is_affordable
+from .._model.host import HostFunctions
 from .._model.optimality import dense_curvature, first_order, lanczos_curvature
+from .._model.oracle import Functions, Oracle
 from .._model.problem import Constraints, Problem
 from .._model.program import Program
 from .._model.scaling import find_units, measure
-from .._model.variables import Variables, as_arrays, unwrap
-from .._numerics.arrays import eps, largest, numerics
+from .._model.variables import as_arrays
+from .._numerics.arrays import eps, largest
+from .._numerics.backend import stepping, to_device, to_host, tracing, xp
+from .._numerics.compilation import is_sharded, is_untransformed, platform_of
 from .._numerics.linalg import eigh
 from .call import call, prepare_args
+from .run import flatten, variables_of
 from .solution import Residuals
 
 
-def _check(problem: Problem, x: PyTree, given: Constraints, args: PyTree) -> Residuals:
-    with numerics():
-        variables, like = Variables.of(x), unwrap(x)
-        program = Program.of(problem, variables, like, args).frozen()
-        flat = lax.stop_gradient(variables.pack(like))
-        values = program.as_stated(flat)
+def _flat(
+    problem: Problem, x: PyTree, given: Constraints, args: PyTree
+) -> tuple[Program, Array, Cones]:
+    program, flat = flatten(problem, *variables_of(x), args)
+    with tracing():
+        layout = program.structure.layout
+        values = jax.tree.unflatten(layout.structure, program.arrays(flat))
         shaped = (match(f"multipliers.{k}", getattr(given, k), getattr(values, k)) for k in KINDS)
-        multipliers = lax.stop_gradient(program.layout.flatten(Constraints(*shaped), dual=True))
+        multipliers = jax.lax.stop_gradient(layout.flatten(Constraints(*shaped), dual=True))
+    return program.frozen(), flat, multipliers
 
-        units = find_units(program, flat, x_is_typical=False)
-        scales, symmetric = measure(program, flat, units.floor, units.faint)
-        stationarity, feasibility, jordan = first_order(program, flat, multipliers)
-        blocks = zip(multipliers.psd, program.layout.groups, strict=True)
-        negative = largest(-eigh(z)[0] * (2 if is_complex else 1) for z, (_, is_complex) in blocks)
-        if dense_is_affordable(program):
-            least = dense_curvature(program, flat, multipliers, scales)
-        else:
-            # A Ritz value is an upper bound. A positive one that has not converged shows nothing.
-            least, error = lanczos_curvature(program, flat, multipliers, scales)
-            rounding = eps(flat) ** 0.5 * jnp.max(scales.objective / scales.variables**2)
-            least = jnp.where((least < -rounding) | (error <= least + 2 * rounding), least, jnp.nan)
-        return Residuals(
-            stationarity,
-            jnp.where(symmetric, feasibility, jnp.nan),
-            jnp.maximum(jordan, negative),
-            least,
-        )
+
+def _residuals(functions: Functions, x: Array, multipliers: Cones) -> Residuals:
+    structure, oracle = functions.structure, Oracle(functions)
+    dense = dense_is_affordable(structure)
+    oracle = oracle.keeping_jacobian(x) if dense else oracle
+    at = oracle.at(x)
+    units = find_units(oracle, at, x_is_typical=False)
+    scales, symmetric = measure(oracle, at, units.floor, units.least_objective)
+    stationarity, feasibility, jordan = first_order(oracle, at, multipliers)
+    blocks = zip(multipliers.psd, structure.layout.groups, strict=True)
+    negative = largest(-eigh(z)[0] * (2 if is_complex else 1) for z, (_, is_complex) in blocks)
+    if dense:
+        least = dense_curvature(oracle, at, multipliers, scales)
+    else:
+        # A Ritz value is an upper bound. A positive one that has not converged shows nothing.
+        least, error = lanczos_curvature(oracle, at, multipliers, scales)
+        rounding = eps(x) ** 0.5 * xp.max(scales.objective / scales.variables**2)
+        least = xp.where((least < -rounding) | (error <= least + 2 * rounding), least, xp.nan)
+    feasibility = xp.where(symmetric, feasibility, xp.nan)
+    return Residuals(stationarity, feasibility, xp.maximum(jordan, negative), least)
+
+
+def _compiled(*inputs: Any) -> Residuals:
+    with tracing():
+        return _residuals(*_flat(*inputs))
 
 
 def check_optimality(
@@ -69,6 +83,9 @@ def check_optimality(
         parts = [getattr(multipliers, kind, None) for kind in KINDS]
     if not known:
         raise ValueError("`multipliers` must have `psd`, `eq` and `ineq` as attributes or keys.")
-    return call(
-        _check, problem, as_arrays(x), Constraints(*prepare_args(parts)), prepare_args(args)
-    )
+    inputs = problem, as_arrays(x), Constraints(*prepare_args(parts)), prepare_args(args)
+    if not is_untransformed() or is_sharded(inputs) or platform_of(inputs) != "cpu":
+        return call(_compiled, *inputs)
+    program, flat, duals = call(_flat, *inputs)
+    with stepping():
+        return to_device(_residuals(HostFunctions(program, "cpu"), *to_host((flat, duals))), flat)

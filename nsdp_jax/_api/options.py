@@ -1,10 +1,11 @@
 """A solve's settings: their defaults, and the checks on them."""
 
+import numbers
 from typing import NamedTuple
 
 from .._methods.settings import AugmentedLagrangian, PenaltyMethod, Solver, TrustRegion
 from .._model.problem import Problem
-from .._model.variables import working_dtype
+from .._numerics.backend import working_dtype
 
 _HISTORY_ROWS = 200
 _MAX_STEPS, _FIRST_ORDER_MAX_STEPS = 10_000, 50_000
@@ -53,3 +54,22 @@ def check_options(
     max_steps = min(max_steps, _MOST_STEPS)
     rows = min(int(max_steps) + 1, _HISTORY_ROWS) if history else 0
     return Options(solver, tolerance(solver), rows, bool(progress)), int(max_steps)
+
+
+def check_way(compiled: bool | None, time_limit: float | None) -> None:
+    if compiled is not None and not isinstance(compiled, bool):
+        raise TypeError(f"`compiled` must be True, False or None, not {compiled!r}.")
+    if time_limit is None:
+        return
+    if (
+        isinstance(time_limit, bool)
+        or not isinstance(time_limit, numbers.Real)
+        or not time_limit >= 0
+    ):
+        raise ValueError(
+            f"`time_limit` must be a number of seconds, at least 0, not {time_limit!r}."
+        )
+    if compiled:
+        raise ValueError(
+            "A compiled solve cannot be stopped, so `time_limit` rules out `compiled=True`."
+        )

@@ -1,4 +1,4 @@
-"""Live progress from inside compiled code, through tqdm, in a terminal or a notebook."""
+"""Live progress, even from inside compiled code, through tqdm, in a terminal or a notebook."""
 
 import threading
 import warnings
@@ -6,6 +6,8 @@ from typing import Any
 
 import jax
 from jax import Array
+
+from .._numerics.backend import is_stepped
 
 
 class Bar:
@@ -42,7 +44,10 @@ class Bar:
                 if last:
                     self._close()
 
-        jax.debug.callback(on_host, wanted, count, last, figures)
+        if is_stepped():
+            on_host(wanted, count, last, figures)
+        else:
+            jax.debug.callback(on_host, wanted, count, last, figures)
 
     def advance(self, count: Array) -> None:
         """Add to the count, and close at the total."""

@@ -1,7 +1,6 @@
-"""Tracing one solve: flatten the problem, minimise it, and restore the user's form."""
+"""One solve: flatten the problem, minimise it, and restore the user's form."""
 
 import warnings
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -10,26 +9,23 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import PyTree
 
-from .._derivatives.implicit import attach
-from .._methods.choice import takes_dense_steps, tries_projection, uses_whole_jacobian
-from .._methods.driver import Outcome, minimise
-from .._methods.history import Log, Rows
+from .._methods import choice
+from .._methods.driver import minimise
+from .._methods.history import Log, Observer
 from .._methods.outer.base import Warm
-from .._methods.settings import TrustRegion
-from .._model.cones import KINDS, Cones
-from .._model.costs import sparsity_may_pay, working_numbers
-from .._model.optimality import dense_curvature, first_order, lanczos_curvature
+from .._methods.projection.proof import is_always_projection
+from .._methods.settings import AugmentedLagrangian, Solver
+from .._model.costs import working_numbers
 from .._model.problem import Audited, Problem
-from .._model.program import Program, unbounded_rows
-from .._model.results import CODE, NAMES, RESULTS
-from .._model.variables import Variables, as_arrays, unwrap, working_dtype
-from .._numerics.arrays import numerics, outer
+from .._model.program import Program
+from .._model.structure import Structure
+from .._model.variables import Variables, as_arrays, unwrap
+from .._numerics.backend import tracing, working_dtype, xp
+from .._numerics.control import typed_as
 from .options import Options
 from .progress import Bar
-from .solution import History, Residuals, Resume, Solution, Stats
-
-# Up to this many variables, dense matrices cost next to nothing.
-_SMALL = 50
+from .report import Form, differentiable_answer, history_of, method_name, reviewed, solution_of
+from .solution import Resume, Solution
 
 
 class Earlier(NamedTuple):
@@ -43,20 +39,17 @@ def prepare_start(x0: PyTree) -> PyTree:
     return Earlier(x0.x, x0._resume) if isinstance(x0, Solution) else as_arrays(x0)
 
 
-def _warm(start: PyTree, program: Program, method: str, x: Array) -> Warm:
-    zero = jnp.zeros((), x.dtype)
-    if not isinstance(start, Earlier) or start.resume.layout != program.layout:
-        return Warm(program.zeros(), zero, False, False)
-    warm = lax.stop_gradient(start.resume.warm)
-    known = jax.tree.map(lambda a: jnp.where(warm.near, a, 0).astype(x.dtype), warm[:2])
-    return Warm(known[0], known[1] if start.resume.method == method else zero, warm.near, False)
+def variables_of(start: PyTree) -> tuple[Variables, PyTree]:
+    """The variables and their values, in a form that is the same for a cold and a warm start."""
+    if isinstance(start, Earlier):
+        return start.resume.variables, as_arrays(start.x)
+    return Variables.of(start), unwrap(start, symmetrise=False)
 
 
 def _warn_of_real_variables(variables: Variables, program: Program) -> None:
     leaves = [leaf for leaf in variables.leaves if leaf]
-    data = filter(eqx.is_array, jax.tree.leaves(program))
     real = any(leaf.symmetric for leaf in leaves) and not any(leaf.complex for leaf in leaves)
-    if real and any(map(jnp.iscomplexobj, data)):
+    if real and any(map(jnp.iscomplexobj, jax.tree.leaves(program.data))):
         warnings.warn(
             "The data is complex but every variable is real, so each `Symmetric` matrix is sought "
             "among the real ones. For a Hermitian matrix, start from `jnp.eye(d, dtype=complex)`.",
@@ -64,112 +57,81 @@ def _warn_of_real_variables(variables: Variables, program: Program) -> None:
         )
 
 
-def _advice(problem: Problem, program: Program, x: Array) -> str:
-    values = program.as_stated(x)
-    paths = [
-        k + jax.tree_util.keystr(p)
-        for k in KINDS
-        for p, _ in jax.tree.leaves_with_path(getattr(values, k))
-    ]
-    marked = [path for path, mark in zip(paths, program.structure.interior, strict=True) if mark]
-    note = f"These must hold strictly, as `Interior`: {', '.join(marked)}." if marked else ""
-    return f"{problem.advice} {note}".strip()
+def flatten(
+    problem: Problem, variables: Variables, like: PyTree, args: PyTree
+) -> tuple[Program, Array]:
+    """Trace the user's functions. This gives the program and its flat start."""
+    with tracing():
+        program, default = Program.of(problem, variables, like, args), AugmentedLagrangian()
+        _warn_of_real_variables(variables, program)
+        others = choice.tries_splitting, choice.has_dense_fallback
+        if any(tries(default, program.structure) for tries in others) and is_always_projection(
+            program
+        ):
+            program = program.knowing(projection=True)
+        return program, lax.stop_gradient(variables.pack(like))
 
 
-def _result(code: Array) -> RESULTS:
-    result: Any = RESULTS.successful
-    for name in NAMES:
-        result = RESULTS.where(code == CODE[name], getattr(RESULTS, name), result)
-    return result
+def form_of(problem: Problem, variables: Variables, like: PyTree, args: PyTree) -> Form:
+    audit = (problem, args) if isinstance(problem, Audited) else None
+    return Form(variables, like, problem.advice, audit)
 
 
-def _history(rows: Rows, program: Program, unpack: Callable[[Array], PyTree]) -> History:
-    multipliers = jax.vmap(lambda m: program.layout.unflatten(m, dual=True))(rows.multipliers)
-    fields: Any = [*rows.figures.T, rows.inner_steps]
-    return History(eqx.filter_vmap(unpack)(rows.x), multipliers, *fields)
+def warm_of(start: PyTree, structure: Structure, solver: Solver) -> Warm | None:
+    """What an earlier solution offers this problem, if anything."""
+    if not isinstance(start, Earlier) or start.resume.layout != structure.layout:
+        return None
+    warm, same = start.resume.warm, start.resume.method == method_name(solver, structure)
+    return warm if same else warm._replace(factor=jnp.zeros((), warm.factor.dtype))
 
 
-def _without_absent_bounds(program: Program, outcome: Outcome) -> Outcome:
-    """An infinite bound has no multiplier."""
-    best = outcome.best
-    stated = program.layout.flatten(program.arrays(best.x)).psd
-    kept = (
-        outer(~unbounded_rows(g)) * z for g, z in zip(stated, best.multipliers.psd, strict=True)
-    )
-    return outcome._replace(best=best._replace(multipliers=Cones(best.multipliers.eq, tuple(kept))))
+def usable(warm: Warm | None, structure: Structure) -> Warm:
+    """With zeros for what an unsuccessful solve left."""
+    if warm is None:
+        return Warm.cold(structure)
+    known = lambda a: xp.where(warm.near, a, 0).astype(working_dtype())
+    return Warm(warm.multipliers.map(known), known(warm.factor), warm.near, False)
 
 
-def _audited(outcome: Outcome, holds: Array) -> Outcome:
-    """A point that fails the builder's own check is not feasible, whatever the solver found."""
-    solved = (outcome.result == CODE["successful"]) | (outcome.result == CODE["acceptable"])
-    best = outcome.best._replace(violation=jnp.where(holds, outcome.best.violation, jnp.inf))
-    result = jnp.where(solved & ~holds, CODE["stalled"], outcome.result)
-    return outcome._replace(best=best, result=result)
+def observer_of(options: Options) -> Observer:
+    return Observer(Bar("solve", " steps") if options.progress else None)
 
 
-def _variables(start: PyTree) -> tuple[Variables, PyTree]:
-    if isinstance(start, Earlier):
-        return start.resume.variables, start.x
-    return Variables.of(start), unwrap(start)
-
-
-def bytes_needed(problem: Problem, start: PyTree, args: PyTree, options: Options) -> int:
-    """About the most memory that one member of a batch takes."""
-    program = Program.of(problem, *_variables(start), args)
-    numbers = working_numbers(program, takes_dense_steps(options.solver, program))
-    numbers += options.history_rows * (program.size + program.entries)
-    return numbers * working_dtype().itemsize
+def solve_flat(
+    form: Form, program: Program, x0: Array, warm: Warm | None, options: Options, max_steps: Array
+) -> Solution:
+    """The compiled solve."""
+    with tracing():
+        solver, structure, fixed = options.solver, program.structure, program.frozen()
+        log = Log.empty(structure, x0, options.history_rows, observer_of(options))
+        known = usable(lax.stop_gradient(warm), structure)
+        oracle, outcome = minimise(fixed, x0, known, solver, options.tol, max_steps, log)
+        outcome, residuals = reviewed(form, oracle, outcome, solver)
+        answer = differentiable_answer(form, program, outcome, solver)
+        history = history_of(form, structure, outcome.log.rows)
+        solution = solution_of(form, structure, solver, outcome, residuals, answer, history)
+        # No array is weakly typed, so that any solution can be the carry of a loop.
+        arrays, rest = eqx.partition(
+            solution, lambda a: eqx.is_array(a) and jax.typeof(a).weak_type
+        )
+        return eqx.combine(typed_as(arrays, arrays), rest)
 
 
 def run(
     problem: Problem, start: PyTree, args: PyTree, options: Options, max_steps: Array
 ) -> Solution:
     """Trace one solve. `start` and `args` are prepared."""
-    (variables, like), solver = _variables(start), options.solver
-    with numerics():
-        program = Program.of(problem, variables, like, args)
-        _warn_of_real_variables(variables, program)
-        x0, dense = lax.stop_gradient(variables.pack(like)), uses_whole_jacobian(solver, program)
-        fixed = program.frozen()
-        method = f"{type(solver).__name__}, {type(solver.inner).__name__}, {dense}"
-        log = Log.empty(
-            fixed, x0, options.history_rows, Bar("solve", " steps") if options.progress else None
-        )
-        warm = _warm(start, fixed, method, x0)
-        outcome = minimise(fixed, x0, solver, options.tol, max_steps, warm, log)
-        outcome = _without_absent_bounds(fixed, outcome)
-        unpack = lambda x: variables.unpack(x, like)
-        if isinstance(problem, Audited):
-            outcome = _audited(outcome, problem.audit(unpack(outcome.best.x), args)[1])
-            unpack = lambda x: problem.audit(variables.unpack(x, like), args)[0]
+    variables, like = variables_of(start)
+    program, x0 = flatten(problem, variables, like, args)
+    warm = warm_of(start, program.structure, options.solver)
+    return solve_flat(
+        form_of(problem, variables, like, args), program, x0, warm, options, max_steps
+    )
 
-        best, log, checked = outcome.best, outcome.log, isinstance(solver.inner, TrustRegion)
-        found, least = (
-            (fixed, best.x, best.multipliers, best.scales),
-            jnp.full((), jnp.nan, x0.dtype),
-        )
-        if checked:
-            # A convex problem that needed no whole Jacobian should not wait for a report that does.
-            spared = tries_projection(solver, program) and x0.size > _SMALL
-            exactly = dense and not (spared or (program.linear and sparsity_may_pay(program)))
-            least = dense_curvature(*found) if exactly else lanczos_curvature(*found)[0]
-        x, multipliers, objective = attach(
-            program, outcome._replace(log=Log(log.counts, None, None)), dense=dense
-        )
-        success = outcome.result == CODE["successful"]
-        warm = Warm(best.multipliers, outcome.penalty, success, jnp.array(False))
-        advice, feasible = _advice(problem, fixed, x0), success | (best.violation == 0)
-        return Solution(
-            x=unpack(x),
-            objective=objective,
-            result=_result(outcome.result),
-            multipliers=program.layout.unflatten(multipliers, dual=True),
-            constraints=program.as_stated(x),
-            residuals=Residuals(*first_order(fixed, best.x, best.multipliers), least),
-            stats=Stats(*log.counts),
-            history=log.rows and _history(log.rows, fixed, unpack),
-            curvature_checked=checked,
-            _resume=Resume(
-                variables, program.layout, method, advice, best.scales.rows, warm, feasible
-            ),
-        )
+
+def bytes_needed(problem: Problem, start: PyTree, args: PyTree, options: Options) -> int:
+    """About the most memory that one member of a batch takes."""
+    structure: Any = flatten(problem, *variables_of(start), args)[0].structure
+    numbers = working_numbers(structure, choice.takes_dense_steps(options.solver, structure))
+    history = options.history_rows * (structure.size + structure.entries)
+    return (numbers + history) * working_dtype().itemsize

@@ -124,3 +124,16 @@ class SolveError(eqx.EquinoxRuntimeError):
     def __init__(self, message: str, solution: Solution | None = None) -> None:
         super().__init__(message)
         self.solution = solution
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C stopped a plain call. `solution` holds the best point, and can be the next start.
+
+    It is None if the problem was still being traced, or the whole solver compiled.
+    """
+
+    def __init__(self, solution: Solution | None = None) -> None:
+        super().__init__(
+            "The solve was interrupted. This exception's `solution` is its best point."
+        )
+        self.solution = solution

@@ -8,11 +8,12 @@ from jaxtyping import PyTree
 from .._methods.settings import AugmentedLagrangian, Solver
 from .._model.problem import Problem
 from .._model.results import NAMES, RESULTS, message_of
-from .call import call, prepare_args
+from .call import prepare_args
 from .display import constraint_rows
-from .options import check_options
-from .run import prepare_start, run
-from .solution import Solution, SolveError
+from .options import check_options, check_way
+from .run import prepare_start
+from .solution import Interrupted, Solution, SolveError
+from .ways import solve_either_way
 
 
 def raise_on_failure(solution: Solution) -> Solution:
@@ -49,6 +50,8 @@ def solve(
     throw: bool = True,
     history: bool = False,
     progress: bool = False,
+    compiled: bool | None = None,
+    time_limit: float | None = None,
 ) -> Solution:
     """Find a local minimum of `problem`, checked to second order.
 
@@ -56,6 +59,11 @@ def solve(
     start. `args` is passed to the problem's functions; new arrays of the same shapes compile
     nothing. `max_steps` bounds the inner steps of the whole solve: 10,000 by default, or 50,000
     with an optax optimiser. With `throw`, any result but `successful` or `acceptable` raises.
+
+    With `compiled=True` the solver is one compiled program. With `False` Python takes the steps,
+    and only the problem's functions are compiled. By default it is compiled under `jit` or `vmap`,
+    on an accelerator, or once repeated calls repay that. A stepped solve can be cut short, by
+    `time_limit` in seconds or by Ctrl-C, and keeps its best point: see `Interrupted`.
 
     The solve works under `jit` and `vmap`. Its `x`, `objective` and `multipliers` have
     derivatives with respect to `args` and closed-over values.
@@ -66,5 +74,12 @@ def solve(
     ```
     """
     options, limit = check_options(problem, solver, max_steps, history, progress)
-    solution = call(run, problem, prepare_start(x0), prepare_args(args), options, np.asarray(limit))
-    return raise_on_failure(solution) if throw else solution
+    check_way(compiled, time_limit)
+    inputs, solution = (problem, prepare_start(x0), prepare_args(args)), None
+    try:
+        solution = solve_either_way(*inputs, options, limit, compiled, time_limit)
+        return raise_on_failure(solution) if throw else solution
+    except Interrupted:
+        raise
+    except KeyboardInterrupt as interrupt:
+        raise Interrupted(solution) from interrupt

@@ -12,10 +12,13 @@ from .._methods.warm_start import newton_steps
 from .._model.cones import Cones
 from .._model.kkt import KktSystem, Pair
 from .._model.optimality import active_set
+from .._model.oracle import Evaluation, Oracle
 from .._model.program import Program
 from .._model.results import CODE
 from .._model.scaling import Scales, measure
-from .._numerics.arrays import numerics, ravel, roundoff, select, total
+from .._numerics.arrays import ravel, roundoff, total
+from .._numerics.backend import tracing
+from .._numerics.control import select
 from . import projection
 
 # The most that the multipliers of an `acceptable` point may be off, by bytes in a float.
@@ -50,14 +53,17 @@ def _one_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Arra
     return _one(*primals), _poison(jnp.sum(tangents[0]), (), jnp.array(False))
 
 
-def _polished(program: Program, x: Array, multipliers: Cones, scales: Scales) -> Pair:
+def _polished(
+    oracle: Oracle, at: Evaluation, multipliers: Cones, scales: Scales
+) -> tuple[Evaluation, Cones]:
     """The solution after Newton steps on its active set, if they converge.
 
     A barrier leaves a slack and its multiplier with a product of about `tol`. Where both are
     small, each is about the root of that, 0.01 in float32, and neither shows which should be 0.
     """
-    end = newton_steps(program, x, multipliers, scales, roundoff(x), jnp.array(_POLISHING_STEPS))
-    return select(end.error <= roundoff(x) ** 0.75, (end.x, end.multipliers), (x, multipliers))
+    end = newton_steps(oracle, at, multipliers, scales, roundoff(at.x), _POLISHING_STEPS)
+    converged = end.error <= roundoff(at.x) ** 0.75
+    return select(converged, (end.at, end.multipliers), (at, multipliers))
 
 
 def _solution_change(program: Program, outcome: Outcome, changes: Pair, dense: bool) -> Pair:
@@ -69,19 +75,21 @@ def _solution_change(program: Program, outcome: Outcome, changes: Pair, dense: b
     x, multipliers = outcome.best.x, outcome.best.multipliers
     negated = lambda pair: (pair[0], jax.tree.map(jnp.negative, pair[1]))
     flat, unravel = ravel(changes)
-    polish = dense and x.dtype.itemsize == 4 and bool(program.shapes.psd)
+    polish = dense and x.dtype.itemsize == 4 and bool(program.structure.shapes.psd)
 
     def general(vector: Array) -> Pair:
+        oracle = Oracle(program).keeping_jacobian(x) if dense else Oracle(program)
+        at, units = oracle.at(x), outcome.units
         # No test is at stake here, so sizes have no cap, and follow the data into any units.
-        scales: Scales = measure(program, x, outcome.units.natural, outcome.units.faint)[0]
-        at, duals = _polished(program, x, multipliers, scales) if polish else (x, multipliers)
-        active = active_set(program.constraints(at), duals, scales, 0.0)
-        return KktSystem(program, at, duals, scales, active, dense).tangent(*unravel(vector))
+        scales: Scales = measure(oracle, at, units.natural, units.least_objective)[0]
+        at, duals = _polished(oracle, at, multipliers, scales) if polish else (at, multipliers)
+        active = active_set(at.values, duals, scales, 0.0)
+        return KktSystem(oracle, at, duals, scales, active, dense).tangent(*unravel(vector))
 
     def solve(_: object, vector: Array) -> Array:
         if outcome.projected is None:
             return ravel(negated(general(vector)))[0]
-        found, valid = projection.tangent(outcome.projected, *unravel(vector))
+        found, valid = projection.tangent(Oracle(program), outcome.projected, *unravel(vector))
         # Under `vmap` both branches run, and the general one is quick only for a zero.
         rest = jnp.where(valid, 0, vector)
         return ravel(negated(lax.cond(valid, lambda: found, lambda: general(rest))))[0]
@@ -115,7 +123,7 @@ def _attach_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...], *, dense: b
         anything = total(jnp.real(t) for t in jax.tree.leaves(tangents[0])).astype(x.dtype)
         return jnp.where(valid, tangent, 0) + _poison(anything, tangent.shape, valid)
 
-    with numerics():
+    with tracing():
         d_objective = change_in(lambda p: p.lagrangian(x, multipliers), objective, settled)
         conditions = lambda p: (p.gradient(x, multipliers), p.constraints(x))
         changes = change_in(conditions, (x, multipliers), success)

@@ -3,9 +3,10 @@
 import jax.numpy as jnp
 from jax import Array
 
-from .._methods.projection.geometry import Projected
+from .._methods.projection.geometry import Projected, Projection
 from .._model.cones import Cones, Stacks
 from .._model.kkt import NEED, Pair
+from .._model.oracle import Oracle
 from .._numerics.arrays import eps, hermitian_part, norm, total
 from .._numerics.krylov import conjugate_gradients
 
@@ -20,16 +21,18 @@ def _distance(first: Stacks, second: Stacks) -> Array:
     return _size(tuple(hermitian_part(a - b) for a, b in zip(first, second, strict=True)))
 
 
-def tangent(projected: Projected, d_gradient: Array, d_values: Cones) -> tuple[Pair, Array]:
+def tangent(
+    oracle: Oracle, projected: Projected, d_gradient: Array, d_values: Cones
+) -> tuple[Pair, Array]:
     """As `KktSystem.tangent`, and whether the result meets the problem's own linearised conditions.
 
     The closed forms rest on a guess at the geometry, so those conditions are what vouches for it.
     """
-    geometry, point, solved = projected
-    program, h, enough = geometry.program, geometry.curvature, eps(d_gradient) ** NEED
+    geometry, (_, point, solved) = Projection(oracle, projected.geometry), projected
+    h, enough = geometry.curvature, eps(d_gradient) ** NEED
     follow, hessian = geometry.linearise(point), geometry.dual_hessian(point)
     moved, changed = -d_gradient / h, tuple(map(hermitian_part, d_values.psd))
-    roots, (push, pull) = jnp.sqrt(geometry.eq_curvature), program.linearise(point.x)
+    roots, push, pull = jnp.sqrt(geometry.eq_curvature), geometry.push, geometry.pull
 
     unmet = d_values.eq + push(follow(jnp.zeros_like(roots), moved, changed)[0]).eq
     limit = jnp.where(solved, _PRODUCT_LIMIT, 0)
@@ -38,10 +41,10 @@ def tangent(projected: Projected, d_gradient: Array, d_values: Cones) -> tuple[P
     d_multipliers = Cones(dy, tuple(map(hermitian_part, duals)))
 
     change, size = push(dx), norm(unmet / roots)
-    force = program.hessian_product(point.x, point.multipliers)(dx) + d_gradient
+    residual = oracle.functions.hessian_product(point.x, None)(dx) + d_gradient
     true_change = geometry.scaled(tuple(map(jnp.add, change.psd, changed)))
     errors = (
-        norm((force - pull(d_multipliers)) / jnp.sqrt(h))
+        norm((residual - pull(d_multipliers)) / jnp.sqrt(h))
         + norm((change.eq + d_values.eq) / roots)
         + _distance(true_change, slack_change)
     )

@@ -1,24 +1,32 @@
 """What a solve counts, records and shows as it goes, in arrays of fixed size."""
 
-import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-from .._model.assessment import Assessment
 from .._model.cones import Cones
 from .._model.optimality import first_order
-from .._model.program import Program
-from .._numerics.transforms import when
-from .outer.base import Outer, Subproblem
+from .._model.oracle import Evaluation, Oracle
+from .._model.structure import Structure
+from .._numerics.arrays import with_row
+from .._numerics.backend import is_stepped, xp
 
 
 class Display(Protocol):
     def show(self, wanted: Array, count: Array, last: Array, **figures: Array) -> None:
         """Show the steps so far, and some figures."""
+
+
+@jax.tree_util.register_static
+class Observer:
+    """What watches a solve from outside."""
+
+    def __init__(self, display: Display | None = None) -> None:
+        self.display = display
+        # If a stepped solve is cut short, this gives its best point and its log.
+        self.conclude: Callable[[], tuple[Any, Log]] | None = None
 
 
 class Rows(NamedTuple):
@@ -30,17 +38,23 @@ class Rows(NamedTuple):
     inner_steps: Array
 
 
-class Log(eqx.Module):
+class Log(NamedTuple):
     counts: Array  # as in `Stats`
-    rows: Rows | None
-    display: Display | None = eqx.field(static=True)
+    rows: Rows | None = None
+    observer: Observer | None = None
 
     @classmethod
-    def empty(cls, program: Program, x: Array, length: int, display: Display | None) -> "Log":
-        unfilled = lambda like: jnp.full((length, *like.shape), jnp.nan, like.dtype)
-        multipliers, figures = jax.tree.map(unfilled, (program.shapes, jnp.zeros(6, x.dtype)))
-        rows = Rows(unfilled(x), multipliers, figures, jnp.full(length, -1, int))
-        return cls(jnp.zeros(4, int), rows if length else None, display)
+    def empty(cls, structure: Structure, x: Array, length: int, observer: Observer | None) -> "Log":
+        if not length:
+            return cls(xp.zeros(4, int), None, observer)
+        unfilled = lambda shape: xp.full((length, *shape), xp.nan, x.dtype)
+        multipliers = structure.shapes.map(lambda like: unfilled(like.shape))
+        rows = Rows(unfilled(x.shape), multipliers, unfilled((6,)), xp.full(length, -1, int))
+        return cls(xp.zeros(4, int), rows, observer)
+
+    @property
+    def outer_steps(self) -> Array:
+        return self.counts[0]
 
     @property
     def inner_steps(self) -> Array:
@@ -51,30 +65,34 @@ class Log(eqx.Module):
         return self.counts[3]
 
     def counted(self, outer: Any = 0, inner: Any = 0, eighs: Any = 0, products: Any = 0) -> "Log":
-        more = jnp.array([outer, inner, eighs, products], int)
-        return dataclasses.replace(self, counts=self.counts + more)
+        more = xp.array([outer, inner, eighs, products], int)
+        return Log(self.counts + more, self.rows, self.observer)
 
-    def recorded(self, program: Program, x: Array, multipliers: Cones, report: Any) -> "Log":
+    def recorded(
+        self, oracle: Oracle, at: Callable[[], Evaluation], multipliers: Cones, report: Any
+    ) -> "Log":
         """With one more outer step. `report` maps the stationarity to `epsilon` and `penalty`."""
         if self.rows is None:
             return self.counted(outer=1)
-        residuals = first_order(program, x, multipliers)
-        figures = jnp.stack([program.objective(x), *residuals, *report(residuals[0])])
-        index = jnp.minimum(self.counts[0], len(self.rows.x) - 1)
-        new = Rows(x, multipliers, figures, self.inner_steps)
-        rows = jax.tree.map(lambda old, row: old.at[index].set(row), self.rows, new)
-        return dataclasses.replace(self, rows=rows).counted(outer=1)
+        point = at()
+        residuals = first_order(oracle, point, multipliers)
+        figures = xp.stack([point.objective, *residuals, *report(residuals[0])])
+        index = xp.minimum(self.outer_steps, len(self.rows.x) - 1)
+        new = Rows(point.x, multipliers, figures, self.inner_steps)
+        rows = jax.tree.map(lambda old, row: with_row(old, index, row), self.rows, new)
+        return self._replace(rows=rows).counted(outer=1)
 
-    def reviewed(
-        self, program: Program, outer: Outer, problem: Subproblem, found: Assessment, step: Array
-    ) -> "Log":
-        """After a review, which is an outer step if `step`."""
-        self.show(step, objective=found.objective, violation=found.violation[1])
-        report = lambda stationarity: outer.report(problem, stationarity)
-        return when(
-            step, lambda log: log.recorded(program, found.x, found.multipliers, report), self
-        )
+    @property
+    def is_shown(self) -> bool:
+        return self.observer is not None and self.observer.display is not None
 
-    def show(self, wanted: Array, last: Array | bool = False, **figures: Array) -> None:
-        if self.display is not None:
-            self.display.show(wanted, self.inner_steps, jnp.asarray(last), **figures)
+    def show(self, wanted: Array | bool, last: bool = False, **figures: Array) -> None:
+        if self.observer is not None and self.observer.display is not None:
+            self.observer.display.show(
+                xp.asarray(wanted), self.inner_steps, xp.asarray(last), **figures
+            )
+
+    def checkpoint(self, best: Callable[[], Any]) -> None:
+        """Say how to find the best point so far, should Ctrl-C or the time limit end the solve."""
+        if is_stepped() and self.observer is not None:
+            self.observer.conclude = lambda: (best(), self)

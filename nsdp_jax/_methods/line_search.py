@@ -1,16 +1,15 @@
-"""Taking as much of a proposed step as delivers on its promise."""
+"""Backtracking along a trust-region step, until Armijo's condition holds for its model."""
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
-from .._model.merit import Point, evaluate, merit
+from .._model.merit import Point, merit
 from .._model.newton import Model
 from .._model.scaling import Scales, Units
 from .._numerics.arrays import diagonal, roundoff, tiny, total
-from .._numerics.transforms import repeat
+from .._numerics.backend import xp
+from .._numerics.control import repeat
 from .._steps.base import ACCEPT
 from .inner.base import Proposal
 
@@ -19,42 +18,47 @@ _MOST_TRIALS = 8
 
 
 class Trial(NamedTuple):
-    point: Point
-    share: Array
-    decrease: Array
+    point: Point  # not yet differentiated
+    step_length: Array
+    reduction: Array  # in the merit
     accepted: Array
     tries: Array
 
 
 def _rounding(model: Model, value: Array, scales: Scales) -> Array:
     """About the rounding error in the merit. Without allowing for it, the last steps fail."""
-    duals, rows = (model.multipliers.eq, *map(diagonal, model.multipliers.psd)), scales.rows
-    terms = total(jnp.abs(d) * size for d, size in zip(duals, jax.tree.leaves(rows), strict=True))
-    return roundoff(value) * (jnp.abs(value) + scales.slope + terms) + tiny(value)
+    duals = model.multipliers.eq, *map(diagonal, model.multipliers.psd)
+    terms = total(xp.abs(d) * size for d, size in zip(duals, scales.rows.arrays, strict=True))
+    return roundoff(value) * (xp.abs(value) + scales.slope + terms) + tiny(value)
 
 
 def line_search(
     model: Model, proposal: Proposal, limit: Array, scales: Scales, units: Units, descend: bool
 ) -> Trial:
-    """Halve the step until it is admissible and, with `descend`, lowers the merit enough."""
-    weights, point, step = model.weights, model.point, proposal.step
+    """Halve the step until it is admissible and, with `descend`, lowers the merit enough.
+
+    It is admissible if all is finite, the violation is within `limit`, and no fence is crossed.
+    """
+    oracle, weights, point, step = model.oracle, model.weights, model.point, proposal.step
     value = merit(weights, point)
     rounding = _rounding(model, value, scales)
 
     def attempt(last: Trial) -> Trial:
-        share = last.share / 2
-        move = share * step.direction
-        move = move if proposal.bend is None else proposal.bend(move)
-        trial = evaluate(model.program, weights.congruence, weights.shift, point.x + move)
-        decrease = value - merit(weights, trial)
-        accepted = jnp.isfinite(decrease) & (trial.violation(units.rows.eq) <= limit)
-        accepted &= model.program.is_within_fences(trial.values)
+        alpha = last.step_length / 2
+        move = alpha * step.direction
+        at = oracle.evaluate(point.at.x + (proposal.correct(move) if proposal.correct else move))
+        trial = Point.of(at, weights.congruence, weights.shift)
+        reduction = value - merit(weights, trial)
+        # LAPACK can return finite eigenvalues for a matrix that holds a NaN, hence both tests.
+        accepted = at.is_finite & xp.isfinite(reduction) & (trial.violation(units.rows.eq) <= limit)
+        accepted = accepted & oracle.is_within_fences(at.values)
         if descend:
-            accepted &= decrease + rounding >= ACCEPT * step.promise(share)
-        return Trial(trial, share, decrease, accepted, last.tries + 1)
+            accepted = accepted & (reduction + rounding >= ACCEPT * step.predicted_reduction(alpha))
+        return Trial(trial, alpha, reduction, accepted, last.tries + 1)
 
-    longest = jnp.ones_like(value)
-    if proposal.change is not None:
-        longest = model.longest_share(proposal.change)
-    start = Trial(point, 2 * longest, value, jnp.array(False), jnp.array(0))
+    longest = (
+        xp.ones_like(value) if proposal.change is None else model.longest_step(proposal.change)
+    )
+    here = point._replace(at=point.at._replace(gradient=None, jacobian=None))
+    start = Trial(here, 2 * longest, value, xp.array(False), xp.array(0))
     return repeat(lambda trial: ~trial.accepted & (trial.tries < _MOST_TRIALS), attempt, start)

@@ -7,38 +7,39 @@ member waits for another's subproblem.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
-import jax.numpy as jnp
 from jax import Array
 
 from .._model.assessment import Assessment, assess
 from .._model.merit import implied_duals
 from .._model.newton import Model
-from .._model.program import Program
+from .._model.oracle import Evaluation, Oracle
 from .._model.results import RUNNING
 from .._model.scaling import Scales, Units
 from .._numerics.arrays import all_finite
-from .._numerics.transforms import repeat, when
+from .._numerics.backend import xp
+from .._numerics.control import repeat, when
 from .._steps.base import next_radius
 from . import stopping
 from .history import Log
 from .inner.base import Inner, Proposal, Request
 from .line_search import line_search
-from .outer.base import Ending, Outer, Progress, Subproblem, Warm
-from .stopping import Best, Monitor, Phase
-from .trend import Trend, has_diverged
+from .outer.base import Exit, Outer, Progress, Subproblem, Warm
+from .phases import Monitor, Phase, next_phase
+from .stopping import Best
+from .trend import has_diverged
 
-# The Hessian may have negative curvature, and a Newton step a gain, of this many times `tol`.
+# In the test of curvature, the scaled Hessian may have an eigenvalue of minus this many times
+# `tol`, and a Newton step may predict a reduction of as many.
 _SECOND_ORDER = 10.0
-# The proximal term grows by this factor with each finishing step.
-_STIFFER = 100.0
-# Once only stationarity is missing, this many steps go by before the weights change again.
-# Primal-dual steps need fewer where they have no curvature to follow.
-_FINISH, _LINEAR_FINISH = 6, 2
+# The proximal term grows by this factor with each step of the phase `FINISH`.
+_PROXIMAL_GROWTH = 100.0
+# The most steps in that phase before the weights change again. Primal-dual steps on a linear
+# problem have no curvature to follow, and need fewer.
+_FINISHING_STEPS, _LINEAR_FINISHING_STEPS = 6, 2
 
 
 class State(NamedTuple):
-    problem: Subproblem
+    subproblem: Subproblem
     progress: Progress
     inner: Any  # the inner method's memory
     monitor: Monitor
@@ -47,44 +48,50 @@ class State(NamedTuple):
     result: Array
 
 
-class Loop(eqx.Module):
-    program: Program
+class Loop(NamedTuple):
+    oracle: Oracle
     inner: Inner
     outer: Outer
     units: Units
     tol: float
     max_steps: Array
     start_objective: Array
-    goal: Callable[[Array], Array] | None = None  # stop at a review where this holds of x
+    goal: Callable[[Evaluation], Array] | None = None  # stop at a review where this holds
     max_products: int | None = None
 
-    def run(self, x: Array, warm: Warm, best: Best, ceiling: Array, log: Log) -> State:
-        zero, count, no = jnp.zeros((), x.dtype), jnp.array(0), jnp.array(False)
-        phase = jnp.where(warm.exact, Phase.CHECK.value, Phase.PATH.value)
+    def run(
+        self, at: Evaluation, warm: Warm, best: Best, ceiling: Array, log: Log, result: Array
+    ) -> State:
+        """Iterate if `result` is `RUNNING`."""
         start = State(
-            problem=self.outer.start(x, warm),
-            progress=Progress(zero + 1, count, zero, no, zero, zero, zero, no),
-            inner=self.inner.init(x),
-            monitor=Monitor(best, Trend.start(x), ceiling, phase, count, count),
+            subproblem=self.outer.start(at, warm),
+            progress=Progress.start(at.x),
+            inner=self.inner.init(at),
+            monitor=Monitor.start(at.x, best, ceiling, check=warm.exact),
             scales=best.scales,
             log=log.counted(eighs=1),
-            result=jnp.array(RUNNING),
+            result=result,
         )
         return repeat(lambda state: state.result == RUNNING, self._iterate, start)
 
     def _iterate(self, state: State) -> State:
-        model = self._build_model(state)
+        self._checkpoint(state)
+        weights, point, duals = state.subproblem[:3]
+        model = Model(self.oracle, weights, point, duals)
         proposal, state = self._propose(state, model)
         broken = ~all_finite(proposal.step.direction)
         moving = ~proposal.second_order & ~broken & ~self._out_of_steps(state)
         state = when(moving, lambda state: self._move(state, model, proposal), state)
-        problem, ending = self.outer.observe(state.problem, state.progress)
-        state = state._replace(problem=problem)
-        due = ~moving | (ending != Ending.NOT_YET) | self._is_watched(state)
-        return when(due, lambda state: self._review(state, ending, moving, broken), state)
+        subproblem, exit = self.outer.observe(state.subproblem, state.progress)
+        state = state._replace(subproblem=subproblem)
+        due = ~moving | (exit != Exit.NOT_YET) | self._is_watched(state)
+        return when(due, lambda state: self._review(state, exit, moving, broken), state)
 
-    def _build_model(self, state: State) -> Model:
-        return Model(self.program, state.problem.weights, state.problem.point, state.problem.duals)
+    def _checkpoint(self, state: State) -> None:
+        uncertified = lambda: state.monitor.best.improved(
+            self._assess(state.subproblem), xp.array(False)
+        )
+        state.log.checkpoint(uncertified)
 
     def _propose(self, state: State, model: Model) -> tuple[Proposal, State]:
         request = self._request(state, model)
@@ -95,104 +102,117 @@ class Loop(eqx.Module):
         log = state.log.counted(products=proposal.step.products)
         return proposal, state._replace(inner=memory, progress=progress, log=log)
 
+    def _has_diverged(self, state: State) -> Array:
+        return has_diverged(state.subproblem.point.at, self.start_objective, self.units)
+
     def _is_watched(self, state: State) -> Array:
         """Whether every step is to be reviewed, as at the finish."""
-        diverged = has_diverged(state.problem.point, self.start_objective, self.units)
-        return diverged | (state.monitor.phase != Phase.PATH)
+        return self._has_diverged(state) | (state.monitor.phase != Phase.PATH)
 
     def _out_of_steps(self, state: State) -> Array:
         spent = state.log.inner_steps >= self.max_steps
-        return (
-            spent
-            if self.max_products is None
-            else spent | (state.log.products >= self.max_products)
-        )
+        if self.max_products is None:
+            return spent
+        return spent | (state.log.products >= self.max_products)
 
     def _request(self, state: State, model: Model) -> Request:
-        scales, phase = state.scales, state.monitor.phase
-        sizes = jnp.maximum(jnp.abs(model.point.x), self.units.typical)
-        if (own := self.outer.curvature_test(state.problem, model.gradient)) is not None:
+        scales, phase, radius = state.scales, state.monitor.phase, state.progress.radius
+        sizes = xp.maximum(xp.abs(model.point.at.x), self.units.typical)
+        if (own := self.outer.curvature_test(state.subproblem, model.gradient)) is not None:
             check, shift = own
-            return Request(
-                state.progress.radius, sizes, check * shift + 0 * sizes, check, jnp.array(jnp.inf)
-            )
-        # At the finish, flat directions would otherwise draw long steps that gain nothing.
-        allowed = _SECOND_ORDER * self.tol
-        proximal = (phase != Phase.PATH) * allowed * scales.objective / sizes**2
-        # Along a curved set of minima even short ones do harm, so each step gets a stiffer term.
-        check = phase == Phase.CHECK
-        proximal *= jnp.where(check, 1, _STIFFER ** jnp.maximum(state.monitor.held - 1, 0))
-        return Request(state.progress.radius, sizes, proximal, check, allowed * scales.gap)
+            return Request(radius, sizes, check * shift + 0 * sizes, check, xp.array(xp.inf))
+        # At the finish, flat directions would draw long steps that gain nothing. Along a curved
+        # set of minima even short ones do harm, so each step gets a stiffer proximal term.
+        allowed, check = _SECOND_ORDER * self.tol, phase == Phase.CHECK
+        growth = xp.where(check, 1, _PROXIMAL_GROWTH ** xp.maximum(state.monitor.steps_held - 1, 0))
+        proximal = (phase != Phase.PATH) * allowed * scales.objective / sizes**2 * growth
+        return Request(radius, sizes, proximal, check, allowed * scales.value)
 
     def _move(self, state: State, model: Model, proposal: Proposal) -> State:
-        problem, progress, step = state.problem, state.progress, proposal.step
+        subproblem, progress, step = state.subproblem, state.progress, proposal.step
         descend = self.inner.second_order
-        trial = line_search(model, proposal, problem.limit, state.scales, self.units, descend)
-        duals, share = problem.duals, trial.share
+        trial = line_search(model, proposal, subproblem.limit, state.scales, self.units, descend)
+        duals, step_length = subproblem.duals, trial.step_length
         if proposal.change is not None:
-            duals, dual_share = model.next_duals(proposal.change, proposal.correction)
-            share = jnp.minimum(share, dual_share)
-        moved = lambda problem: problem._replace(point=trial.point, duals=duals)
+            duals, dual_length = model.next_duals(proposal.change, proposal.correction)
+            step_length = xp.minimum(step_length, dual_length)
+
+        def moved(subproblem: Subproblem) -> Subproblem:
+            point = trial.point._replace(at=self.oracle.differentiate(trial.point.at))
+            return subproblem._replace(point=point, duals=duals)
+
         progress = progress._replace(
-            radius=next_radius(progress.radius, step, trial.share, trial.tries > 1),
+            radius=next_radius(progress.radius, step, trial.step_length, trial.tries > 1),
             steps=progress.steps + 1,
-            share=trial.accepted * share,
-            at_edge=step.at_edge,
-            promise=step.promise(),
-            gap=model.gap,
-            decrease=jnp.where(trial.accepted, trial.decrease, 0),
+            step_length=trial.accepted * step_length,
+            on_boundary=step.on_boundary,
+            predicted_reduction=step.predicted_reduction(),
+            complementarity=model.complementarity,
+            reduction=xp.where(trial.accepted, trial.reduction, 0),
         )
         log = state.log.counted(inner=1, eighs=trial.tries + (duals is not None))
-        return state._replace(
-            problem=when(trial.accepted, moved, problem), progress=progress, log=log
-        )
+        subproblem = when(trial.accepted, moved, subproblem)
+        return state._replace(subproblem=subproblem, progress=progress, log=log)
 
-    def _assess(self, problem: Subproblem) -> Assessment:
-        weights, point = problem.weights, problem.point
-        duals = problem.duals or implied_duals(weights, point)
+    def _assess(self, subproblem: Subproblem) -> Assessment:
+        weights, point = subproblem.weights, subproblem.point
+        duals = subproblem.duals or implied_duals(weights, point)
         basis = duals.basis(weights)
-        return assess(self.program, point.x, duals.y, basis, duals.spectra, self.units, self.tol)
+        return assess(self.oracle, point.at, duals.y, basis, duals.spectra, self.units, self.tol)
 
-    def _review(self, state: State, ending: Array, moved: Array, broken: Array) -> State:
+    def _review(self, state: State, exit: Array, moved: Array, broken: Array) -> State:
         """Test the point, rule on stopping, and go on to the next subproblem if it is time."""
-        problem, progress, monitor = state.problem, state.progress, state.monitor
-        found, out_of_steps = self._assess(problem), self._out_of_steps(state)
-        advance = lambda trend: trend.updated(found, progress, ending, self.units)
-        ended = (monitor.phase == Phase.PATH) & (ending != Ending.NOT_YET)
+        subproblem, progress, monitor = state.subproblem, state.progress, state.monitor
+        found = self._assess(subproblem)
+        advance = lambda trend: trend.updated(found, progress, exit, self.units)
+        ended = (monitor.phase == Phase.PATH) & (exit != Exit.NOT_YET)
         monitor = monitor._replace(trend=when(ended, advance, monitor.trend))
-        monitor, succeeded = self._judge(state._replace(monitor=monitor), found)
+        monitor, succeeded = self._next_phase(state._replace(monitor=monitor), found)
 
         changing = (monitor.phase == Phase.PATH) & ~succeeded
-        update = lambda _: self.outer.update(problem, progress, ending, found)
-        following, exhausted = when(changing, update, (problem, jnp.array(False)))
-        # A point that the last step reached may still be checked.
-        out_of_steps &= ~((monitor.phase == Phase.CHECK) & moved)
-        diverged = has_diverged(problem.point, self.start_objective, self.units)
-        diverged &= ending != Ending.RUNAWAY
-        falling = found.objective < self.start_objective
-        falling &= found.scales.slope > self.units.objective
-        signs = stopping.Signs(succeeded, exhausted, broken, diverged, falling, out_of_steps)
-        result = stopping.result(monitor, found, signs, self.tol)
+        update = lambda _: self.outer.update(subproblem, progress, exit, found)
+        following, exhausted = when(changing, update, (subproblem, xp.array(False)))
+        signs = stopping.Signs(
+            succeeded=succeeded,
+            exhausted=exhausted,
+            broken=broken,
+            diverged=self._has_diverged(state) & (exit != Exit.RUNAWAY),
+            falling=(found.objective < self.start_objective)
+            & (found.scales.slope > self.units.objective),
+            # A point that the last step reached may still be checked.
+            out_of_steps=self._out_of_steps(state) & ~((monitor.phase == Phase.CHECK) & moved),
+        )
+        result = stopping.result(
+            monitor.best, monitor.trend, monitor.ceiling, found, signs, self.tol
+        )
 
-        is_outer_step = (result != RUNNING) | (changing & (ending != Ending.RUNAWAY))
-        log = state.log.reviewed(self.program, self.outer, problem, found, is_outer_step)
-        progress = when(changing, lambda progress: progress.renewed(ending), progress)
+        is_outer_step = (result != RUNNING) | (changing & (exit != Exit.RUNAWAY))
+        log = self._record(state.log, subproblem, found, is_outer_step)
+        progress = when(changing, lambda progress: progress.renewed(exit), progress)
         return State(following, progress, state.inner, monitor, found.scales, log, result)
 
-    def _judge(self, state: State, found: Assessment) -> tuple[Monitor, Array]:
-        final, progress = self.outer.is_final(state.problem, found), state.progress
-        own_checks = self.outer.curvature_test(state.problem, found.x) is not None
-        eager = state.problem.duals is not None
-        monitor, succeeded = stopping.judge(
+    def _record(self, log: Log, subproblem: Subproblem, found: Assessment, wanted: Array) -> Log:
+        log.show(wanted, objective=found.objective, violation=found.absolute_violation)
+        report = lambda stationarity: self.outer.report(subproblem, stationarity)
+        at = lambda: subproblem.point.at
+        return when(
+            wanted, lambda log: log.recorded(self.oracle, at, found.multipliers, report), log
+        )
+
+    def _next_phase(self, state: State, found: Assessment) -> tuple[Monitor, Array]:
+        subproblem, progress = state.subproblem, state.progress
+        primal_dual = subproblem.duals is not None
+        quick = primal_dual and self.oracle.structure.linear
+        monitor, succeeded = next_phase(
             state.monitor,
             found,
             tol=self.tol,
             checked=progress.checked,
-            final=final,
-            hurry=self._out_of_steps(state) | progress.stuck | (not self.inner.second_order),
-            eager=eager,
-            patience=_LINEAR_FINISH if eager and self.program.linear else _FINISH,
+            final=self.outer.is_final(subproblem, found),
+            may_polish=~self._out_of_steps(state) & ~progress.is_stuck & self.inner.second_order,
+            certify_first=primal_dual,
+            finishing_steps=_LINEAR_FINISHING_STEPS if quick else _FINISHING_STEPS,
         )
-        if own_checks:
-            monitor = monitor._replace(phase=jnp.full_like(monitor.phase, Phase.PATH.value))
-        return monitor, succeeded if self.goal is None else self.goal(found.x)
+        if self.outer.curvature_test(subproblem, found.x) is not None:
+            monitor = monitor._replace(phase=xp.full_like(monitor.phase, Phase.PATH))
+        return monitor, succeeded if self.goal is None else self.goal(subproblem.point.at)

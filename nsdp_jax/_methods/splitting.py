@@ -5,26 +5,27 @@ eigenvectors. One costs little more than an eigendecomposition, where a matrix-f
 costs tens. Convergence is only linear, so Newton steps take over when it slows.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
 from .._model.cones import Cones
-from .._model.program import Program
+from .._model.oracle import Evaluation, Oracle
 from .._model.scaling import Units
 from .._numerics.anderson import Anderson
-from .._numerics.arrays import eps, from_spectrum, norm, outer, ravel, select, sum_of_squares, tiny
+from .._numerics.arrays import eps, from_spectrum, norm, outer, sum_of_squares, tiny
+from .._numerics.backend import xp
+from .._numerics.control import repeat, select
 from .._numerics.krylov import Operator, conjugate_gradients
 from .._numerics.linalg import eigh
 from .._numerics.probes import generic, probes
-from .._numerics.transforms import repeat
 
 # Equations need no projection, so they can weigh this much more than the matrices.
 _EQ_WEIGHT = 10.0
 # Stiff entries slow the steps most, so weights lie this many deviations above the mean logarithm.
 _DEVIATIONS = 1.2
+# Over-relaxation, within the usual 1.5 to 1.8 (Eckstein and Bertsekas, 1992).
 _RELAXATION = 1.7
 # The error must halve within this many steps, and a linear system gets this many products.
 _PATIENCE, _PRODUCT_LIMIT = 50, 25
@@ -38,8 +39,7 @@ class Estimate(NamedTuple):
 
 class Iterate(NamedTuple):
     point: Array  # the slack less the multipliers, both weighted
-    x: Array
-    values: Cones  # of the constraints there, weighted
+    at: Evaluation
     memory: Anderson
     best: Estimate
     goal: Array  # half the error when it last halved
@@ -51,9 +51,9 @@ class Iterate(NamedTuple):
 def _diagonal(product: Operator, sizes: Array) -> Array:
     """That of a diagonal matrix. For any other, two estimates differ, which evens them out."""
     noise = generic((2, *sizes.shape), sizes.dtype) * sizes
-    first, second = jnp.abs(jax.vmap(product)(noise) * sizes**2 / noise)
-    doubt = jnp.exp(jnp.mean(jnp.log(jnp.abs(first - second))))
-    return (jnp.maximum(first, second) + doubt) / sizes**2
+    first, second = xp.abs(product(noise) * sizes**2 / noise)
+    doubt = xp.exp(xp.mean(xp.log(xp.abs(first - second))))
+    return (xp.maximum(first, second) + doubt) / sizes**2
 
 
 def _congruence(compliance: Array, otherwise: Array) -> Array:
@@ -62,63 +62,68 @@ def _congruence(compliance: Array, otherwise: Array) -> Array:
     A row with no compliance is given the stiffness `otherwise`.
     """
     # An entry off the diagonal counts twice in the norm.
-    known, logs = compliance > 0, -jnp.log(compliance * (2 - jnp.eye(compliance.shape[-1])))
-    mean = lambda a, *axes: jnp.mean(a, axes, where=known)
-    rows = jnp.where(known.any(-1), mean(logs, -1), jnp.log(otherwise))
-    rows -= jnp.mean(rows, -1, keepdims=True) / 2
-    spread = jnp.sqrt(mean((logs - rows[..., None] - rows[:, None]) ** 2, -2, -1))
-    return outer(jnp.exp(rows / 2 + _DEVIATIONS * jnp.nan_to_num(spread)[:, None] / 4))
+    known, logs = compliance > 0, -xp.log(compliance * (2 - xp.eye(compliance.shape[-1])))
+    mean = lambda a, *axes: xp.sum(xp.where(known, a, 0), axes) / xp.sum(known, axes)
+    rows = xp.where(known.any(-1), mean(logs, -1), xp.log(otherwise))
+    rows = rows - xp.mean(rows, -1, keepdims=True) / 2
+    spread = xp.sqrt(mean((logs - rows[..., None] - rows[:, None]) ** 2, -2, -1))
+    return outer(xp.exp(rows / 2 + _DEVIATIONS * xp.nan_to_num(spread)[:, None] / 4))
 
 
-def _weights(program: Program, x: Array, units: Units) -> Cones:
+def _weights(oracle: Oracle, at: Evaluation, units: Units) -> Cones:
     """Factors for the constraints' entries, at which their squares curve as much as f does."""
-    curvature = _diagonal(program.hessian_product(x, program.zeros()), units.typical)
-    moves = probes(2, x.shape, x.dtype) * jnp.where(curvature > 0, curvature**-0.5, 0)
-    compliance = jax.tree.map(sum_of_squares, jax.vmap(program.linearise(x)[0])(moves))
-    otherwise = jax.tree.map(lambda rows: units.objective / rows**2, units.rows)
-    equations = _EQ_WEIGHT * jnp.where(compliance.eq > 0, 1 / compliance.eq, otherwise.eq)
-    return Cones(jnp.sqrt(equations), tuple(map(_congruence, compliance.psd, otherwise.psd)))
+    curvature = _diagonal(oracle.hessian_product(at), units.typical)
+    moves = probes(2, at.x.shape, at.x.dtype) * xp.where(curvature > 0, curvature**-0.5, 0)
+    compliance = oracle.linearise(at)[0](moves).map(sum_of_squares)
+    otherwise = units.rows.map(lambda rows: units.objective / rows**2)
+    equations = _EQ_WEIGHT * xp.where(compliance.eq > 0, 1 / compliance.eq, otherwise.eq)
+    return Cones(xp.sqrt(equations), tuple(map(_congruence, compliance.psd, otherwise.psd)))
 
 
 def alternate(
-    program: Program, x: Array, multipliers: Cones, units: Units, aim: float, max_steps: Array
+    oracle: Oracle,
+    start: Evaluation,
+    multipliers: Cones,
+    units: Units,
+    aim: float,
+    max_steps: Array,
+    watch: Callable[[Iterate], None],
 ) -> Iterate:
     """For a quadratic f and affine constraints. Step until the error is below `aim`."""
-    weights, tree = _weights(program, x, units), jax.tree.map
-    weighted = lambda cones: tree(jnp.multiply, cones, weights)
-    (push, pull), curvature = program.linearise(x), program.hessian_product(x, program.zeros())
+    x, structure, weights = start.x, oracle.structure, _weights(oracle, start, units)
+    weighted = lambda cones: cones.map(xp.multiply, weights)
+    (push, pull), curvature = oracle.linearise(start), oracle.hessian_product(start)
     hessian = lambda h: curvature(h) + pull(weighted(weighted(push(h))))
     diagonal = _diagonal(hessian, units.typical) + tiny(x)
-    values = lambda x: weighted(program.constraints(x))
-    start, unravel = ravel(tree(lambda c, z, w: c - z / w, values(x), multipliers, weights))
 
     def advance(it: Iterate) -> Iterate:
-        point = unravel(it.point)
-        parts = (from_spectrum(p, jnp.maximum(t, 0)) for t, p in map(eigh, point.psd))
-        slack = Cones(jnp.zeros_like(point.eq), tuple(parts))
-        duals = tree(jnp.subtract, slack, point)
-        force = tree(lambda z, s, c: z + s - c, duals, slack, it.values)
-        gradient = jax.grad(lambda x: program.objective(x))(it.x) - pull(weighted(force))
+        watch(it)
+        point = structure.unravel(it.point)
+        parts = (from_spectrum(p, xp.maximum(t, 0)) for t, p in map(eigh, point.psd))
+        slack = Cones(xp.zeros_like(point.eq), tuple(parts))
+        duals = slack.map(xp.subtract, point)
+        estimate = duals.map(lambda z, s, c: z + s - c, slack, weighted(it.at.values))
+        gradient = it.at.gradient - pull(weighted(estimate))
         solved = conjugate_gradients(
             hessian, gradient, diagonal, tolerance=eps(x) ** 0.25, limit=_PRODUCT_LIMIT
         )
-        moved = it.x + solved.step
-        reached = values(moved)
-        residual = ravel(tree(jnp.subtract, reached, slack))[0]
+        at = oracle.at(it.at.x + solved.step)
+        residual = structure.ravel(weighted(at.values).map(xp.subtract, slack))
         error, steps = norm(residual) / (norm(it.point) + tiny(x)), it.steps + 1
         following, memory = it.memory.extrapolate(it.point + _RELAXATION * residual, residual)
-        best = select(error < it.best.error, Estimate(moved, weighted(duals), error), it.best)
+        best = select(error < it.best.error, Estimate(at.x, weighted(duals), error), it.best)
         pace = select(error < it.goal, (error / 2, steps + _PATIENCE), (it.goal, it.deadline))
-        products = it.products + solved.products
-        return Iterate(following, moved, reached, memory, best, *pace, steps, products)
+        return Iterate(following, at, memory, best, *pace, steps, it.products + solved.products)
 
     def unfinished(it: Iterate) -> Array:
-        in_time = it.steps < jnp.minimum(it.deadline, max_steps)
-        return in_time & (it.best.error > aim) & jnp.isfinite(it.point[0])
+        in_time = it.steps < xp.minimum(it.deadline, max_steps)
+        return in_time & (it.best.error > aim) & xp.isfinite(it.point[0])
 
-    inf, none = jnp.full((), jnp.inf, x.dtype), jnp.array(0)
-    best = Estimate(x, multipliers, inf)
-    first = Iterate(
-        start, x, values(x), Anderson.empty(start), best, inf, none + _PATIENCE, none, none
+    point = structure.ravel(
+        weighted(start.values).map(lambda c, z, w: c - z / w, multipliers, weights)
     )
-    return repeat(unfinished, advance, first)
+    inf, none = xp.full((), xp.inf, x.dtype), xp.array(0)
+    best, memory = Estimate(x, multipliers, inf), Anderson.empty(point)
+    return repeat(
+        unfinished, advance, Iterate(point, start, memory, best, inf, none + _PATIENCE, none, none)
+    )

@@ -1,31 +1,31 @@
 """Moving a start that no method could begin from."""
 
-import jax.numpy as jnp
 from jax import Array
 
-from .._model.program import Program
+from .._model.oracle import Evaluation, Oracle
 from .._numerics.arrays import all_finite, eps, roundoff
+from .._numerics.backend import xp
+from .._numerics.control import repeat, select
 from .._numerics.probes import generic
-from .._numerics.transforms import repeat
 
 
-def nudged(program: Program, x: Array) -> Array:
-    """x, or a point beside it if only the derivatives are NaN there, as with `eigh` at I."""
-    if program.structure.quadratic:
-        return x
-    noise, zeros = generic(x.shape, x.dtype), program.zeros()
-    offset = noise * jnp.where(x != 0, jnp.abs(x), jnp.where(x.any(), jnp.mean(jnp.abs(x)), 1))
+def nudged(oracle: Oracle, start: Evaluation) -> Evaluation:
+    """The start, or a point beside it if only the derivatives are NaN there, as with `eigh` at I."""
+    if oracle.structure.quadratic:
+        return start
+    x, noise, zeros = start.x, generic(start.x.shape, start.x.dtype), oracle.structure.zeros()
+    offset = noise * xp.where(x != 0, xp.abs(x), xp.where(x.any(), xp.mean(xp.abs(x)), 1))
 
-    def attempt(search: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        _, length, _ = search
-        trial = x + length * offset
-        values = program.objective(trial), program.constraints(trial)
-        derivatives = program.gradient(trial, zeros), program.hessian_product(trial, zeros)(noise)
-        # A start whose values are not finite is the user's to mend.
-        hopeless = (length == 0) & ~all_finite(values)
-        following = jnp.where(length == 0, eps(x) ** 0.25, length * eps(x) ** 0.25)
-        usable = all_finite((values, derivatives)) & program.is_within_fences(values[1])
-        done = usable | hopeless | (following < roundoff(x))
-        return jnp.where(usable, trial, x), following, done
+    def attempt(search: tuple[Evaluation, Array, Array]) -> tuple[Evaluation, Array, Array]:
+        length = search[1]
+        trial = oracle.at(x + length * offset)
+        derivatives = (
+            oracle.lagrangian_gradient(trial, zeros),
+            oracle.hessian_product(trial, zeros)(noise),
+        )
+        usable = trial.is_finite & all_finite(derivatives) & oracle.is_within_fences(trial.values)
+        following = xp.where(length == 0, eps(x) ** 0.25, length * eps(x) ** 0.25)
+        return select(usable, trial, start), following, usable | (following < roundoff(x))
 
-    return repeat(lambda s: ~s[2], attempt, (x, jnp.zeros((), x.dtype), jnp.array(False)))[0]
+    # A start whose values are not finite is the user's to mend.
+    return repeat(lambda s: ~s[2], attempt, (start, xp.zeros((), x.dtype), ~start.is_finite))[0]

@@ -1,9 +1,7 @@
-"""When a solve ends, with what result, and at which point."""
+"""When a solve ends, with what result, and at which point. Each result has its predicate."""
 
-import enum
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from .._model.assessment import Assessment
@@ -11,17 +9,9 @@ from .._model.cones import Cones
 from .._model.results import CODE, RUNNING
 from .._model.scaling import Scales
 from .._numerics.arrays import tiny
-from .._numerics.transforms import when
+from .._numerics.backend import xp
+from .._numerics.control import first_true, when
 from .trend import Trend
-
-# Once the scaled tests hold, this many more reviews may try for the unscaled ones too.
-_POLISH = 12
-
-
-class Phase(enum.IntEnum):
-    PATH = 0  # solve subproblems, and change the weights after each
-    FINISH = 1  # hold the weights, and take stabilised Newton steps on the optimality conditions
-    CHECK = 2  # test this point's curvature before any step
 
 
 class Best(NamedTuple):
@@ -33,109 +23,86 @@ class Best(NamedTuple):
     scales: Scales
     violation: Array  # 0 if feasible
     dual_error: Array  # see `Assessment`
-    certified: Array
+    certified: Array  # it passed the tests of first and of second order
 
     @property
     def ceiling(self) -> Array:
         """What a solve from this point must not end above."""
-        return jnp.where(self.violation == 0, self.objective, jnp.inf)
+        return xp.where(self.violation == 0, self.objective, xp.inf)
 
     def improved(self, found: Assessment, certified: Array) -> "Best":
         """A certified point wins, then the less infeasible, then the lower."""
-        violation = jnp.where(found.sharp_feasible, 0, found.violation[1] + tiny(found.x))
+        violation = xp.where(found.absolute.feasible, 0, found.absolute_violation + tiny(found.x))
         lower = (violation == self.violation) & (found.objective < self.objective)
         better = certified | (~self.certified & ((violation < self.violation) | lower))
         point = found.x, found.objective, found.multipliers, found.scales
         new = Best(*point, violation, found.dual_error, certified)
-        return when(better & jnp.isfinite(found.objective), lambda _: new, self)
+        return when(better & xp.isfinite(found.objective), lambda _: new, self)
 
 
-class Monitor(NamedTuple):
-    best: Best
-    trend: Trend
-    ceiling: Array  # f at a feasible start, else infinity
-    phase: Array
-    held: Array  # reviews for which the weights have been held
-    polished: Array  # reviews since the scaled tests first held
-
-
-def is_worse(found: Assessment, ceiling: Array, tol: float) -> Array:
+def is_above(found: Assessment, ceiling: Array, tol: float) -> Array:
     """Whether the point has lost ground to a feasible start."""
-    return found.objective > ceiling + 2 * tol * found.scales.gap
+    return found.objective > ceiling + 2 * tol * found.scales.value
 
 
 def passes_first_order(found: Assessment, ceiling: Array, tol: float) -> Array:
-    tests = found.symmetric & found.feasible & found.complementary & found.stationary
-    return tests & ~is_worse(found, ceiling, tol)
-
-
-def judge(
-    monitor: Monitor,
-    found: Assessment,
-    *,
-    tol: float,
-    checked: Array,
-    final: Array,
-    hurry: Array,
-    eager: bool,
-    patience: int,
-) -> tuple[Monitor, Array]:
-    """Record the point, choose the next phase, and say whether the solve has succeeded.
-
-    Until the subproblem is `final`, its own terms could hide negative curvature. With `hurry`
-    there is no polishing. With `eager`, a point is certified before the polishing, which
-    rounding may spoil. The weights are held for at most `patience` steps.
-    """
-    attained = ~monitor.trend.growing
-    passes = passes_first_order(found, monitor.ceiling, tol) & attained & final
-    best = monitor.best.improved(found, passes & checked)
-    polished = monitor.polished + (passes | (monitor.polished > 0))
-    content = hurry | (polished > _POLISH)
-    ready = passes & (found.sharp | content)
-    check = ~checked & (ready | (passes & ~best.certified & eager))
-
-    finishing = final & attained & found.feasible & found.complementary
-    finishing &= (found.sharp_settled | content) & (monitor.held < patience)
-    phase = jnp.where(check, Phase.CHECK.value, finishing * Phase.FINISH.value)
-    held = jnp.where(phase == Phase.PATH, 0, monitor.held + 1)
-    monitor = monitor._replace(best=best, phase=phase, held=held, polished=polished)
-    return monitor, (ready & checked) | (best.certified & content & ~check)
+    return found.symmetric & found.relative.all & ~is_above(found, ceiling, tol)
 
 
 class Signs(NamedTuple):
-    """Reasons to stop, beyond those in the trend."""
+    """What the loop knows, beyond the trend."""
 
     succeeded: Array
     exhausted: Array  # the weights can go no further
     broken: Array  # the model gave a step that is not finite
-    diverged: Array
-    falling: Array  # f is below its start, and steeper
+    diverged: Array  # see `has_diverged`
+    falling: Array  # f is below its start, and steeper than there
     out_of_steps: Array
 
 
-def result(monitor: Monitor, found: Assessment, signs: Signs, tol: float) -> Array:
+def _cannot_go_on(
+    trend: Trend, ceiling: Array, found: Assessment, signs: Signs, tol: float
+) -> Array:
+    worse_minimum = found.relative.all & is_above(found, ceiling, tol)
+    stagnant = trend.has_stalled(found) | trend.violation_has_stalled
+    return signs.exhausted | signs.broken | signs.diverged | stagnant | worse_minimum
+
+
+def _is_unbounded(found: Assessment, signs: Signs) -> Array:
+    return signs.diverged & signs.falling & found.relative.feasible
+
+
+def _is_acceptable(
+    best: Best, trend: Trend, found: Assessment, signs: Signs, ended: Array
+) -> Array:
+    """The best point is feasible, f has settled there, and more steps would gain little."""
+    converging_slowly = signs.out_of_steps & (trend.is_growing | (trend.idle_steps > 0))
+    settled = (best.violation == 0) & trend.has_settled_at(best.objective, found)
+    return settled & (ended | converging_slowly)
+
+
+def _is_locally_infeasible(
+    best: Best, trend: Trend, found: Assessment, signs: Signs, ended: Array
+) -> Array:
+    """No point was feasible, and the violation has stopped falling or x has diverged."""
+    gave_up = ended & ~found.relative.feasible & (signs.diverged | trend.violation_is_stalling)
+    return (best.violation > 0) & (trend.violation_has_stalled | gave_up)
+
+
+def result(
+    best: Best, trend: Trend, ceiling: Array, found: Assessment, signs: Signs, tol: float
+) -> Array:
     """The first result that applies, or `RUNNING`."""
-    best, trend = monitor.best, monitor.trend
-    optimal = found.feasible & found.complementary & found.stationary
-    ended = signs.exhausted | signs.broken | signs.diverged | trend.stalled(found)
-    ended |= trend.infeasible | (optimal & is_worse(found, monitor.ceiling, tol))
-    creeping = signs.out_of_steps & (trend.growing | (trend.idle > 0))
-    settled = (best.violation == 0) & trend.settled(best.objective, found)
-    escaped = trend.infeasible | (
-        ended & ~found.feasible & (signs.diverged | (trend.futile[0] > 2))
-    )
-    outcomes = {
+    ended = _cannot_go_on(trend, ceiling, found, signs, tol)
+    conditions = {
         "not_symmetric": ~found.symmetric,
         # Whatever ends the polishing, a certified point stays certified.
         "successful": signs.succeeded | (best.certified & (ended | signs.out_of_steps)),
-        "unbounded": signs.diverged & signs.falling & found.feasible,
-        "acceptable": (ended | creeping) & settled,
+        "unbounded": _is_unbounded(found, signs),
+        "acceptable": _is_acceptable(best, trend, found, signs, ended),
         "nonfinite": signs.broken,
-        "locally_infeasible": escaped & (best.violation > 0),
+        "locally_infeasible": _is_locally_infeasible(best, trend, found, signs, ended),
         "stalled": ended,
         "max_steps_reached": signs.out_of_steps,
     }
-    code = jnp.array(RUNNING)
-    for name, condition in reversed(outcomes.items()):
-        code = jnp.where(condition, CODE[name], code)
-    return code
+    return first_true({CODE[name]: holds for name, holds in conditions.items()}, RUNNING)

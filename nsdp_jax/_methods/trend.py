@@ -2,87 +2,105 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from .._model.assessment import Assessment
-from .._model.merit import Point
+from .._model.oracle import Evaluation
 from .._model.scaling import Units
 from .._numerics.arrays import eps
-from .outer.base import SETTLED, Ending, Progress
+from .._numerics.backend import xp
+from .outer.base import SETTLED, Exit, Progress
 
-# The objective has not settled if the trust region is smaller than this, as it becomes at a kink.
-_HEALTHY_RADIUS = 1e-3
-# A quantity has not changed unless it did so by this share.
+# f has not settled if the trust region's radius is below this, as it becomes at a kink.
+_LEAST_RADIUS = 1e-3
+# A quantity has risen or fallen only if it did so by this fraction.
 _CHANGE = 0.01
-# A variable past this multiple of its typical size that keeps growing is on its way to infinity.
+# A variable counts as growing only beyond this multiple of its typical size.
 _FAR = 10.0
-# Outer steps in a row that make a trend; and that prove a lack of progress, for which the penalty
-# has then grown a millionfold.
+# Outer steps in a row that make a trend; and that show a lack of progress, since the weight on
+# the violation has then grown a millionfold.
 _STREAK, _PATIENCE = 3, 10
 
 
 class Trend(NamedTuple):
-    """As of the last outer step. The counts are of outer steps in a row."""
+    """As of the last outer step. Each count is of outer steps in a row."""
 
-    record: Array  # each variable's greatest size so far
-    streak: Array  # at which it grew
-    base: Array  # and its size before them
+    largest_size: Array  # of each variable so far
+    growth_steps: Array  # at which it passed that
+    size_before: Array  # its size before those steps
     objective: Array
-    errors: Array  # the least scaled violation so far, the unscaled violation, and the gap
-    futile: Array  # at which each of the two violations did not fall
-    idle: Array  # that were slow or stuck, or feasible with a gap that did not fall
-    settled_at: Array  # the objective when it last settled; NaN if it has not
+    least_relative_violation: Array  # since the last feasible point
+    absolute_violation: Array
+    duality_gap: Array
+    relative_stagnation: Array  # infeasible steps at which the relative violation did not fall
+    absolute_stagnation: Array  # and the absolute one
+    idle_steps: Array  # f stood still, and the subproblem was unsolved or the gap did not fall
+    settled_objective: Array  # f when it last settled; NaN if it has not
 
     @classmethod
     def start(cls, x: Array) -> "Trend":
-        size, inf, none = jnp.abs(x), jnp.full(3, jnp.inf, x.dtype), jnp.zeros(x.shape, int)
-        return cls(size, none, size, inf[0], inf, jnp.zeros(2, int), none[0], jnp.nan * inf[0])
-
-    @property
-    def growing(self) -> Array:
-        """Whether some variable looks to be on its way to infinity."""
-        return jnp.any(
-            (self.streak >= _STREAK) | ((self.streak > 0) & (self.record > 2 * self.base))
+        size, inf, none = xp.abs(x), xp.full((), xp.inf, x.dtype), xp.array(0)
+        return cls(
+            size, xp.zeros(x.shape, int), size, inf, inf, inf, inf, none, none, none, xp.nan * inf
         )
 
     @property
-    def infeasible(self) -> Array:
-        """The violation is at a local minimum, or falls only as the constraints' terms grow."""
-        return jnp.all(self.futile >= _PATIENCE) | (self.futile[0] >= 2 * _PATIENCE)
+    def is_growing(self) -> Array:
+        """Whether some variable has set a record three times running, or has just doubled."""
+        doubled = (self.growth_steps > 0) & (self.largest_size > 2 * self.size_before)
+        return xp.any((self.growth_steps >= _STREAK) | doubled)
 
-    def settled(self, objective: Array, found: Assessment) -> Array:
-        return jnp.abs(objective - self.settled_at) <= _PATIENCE * SETTLED * found.scales.gap
+    @property
+    def violation_is_stalling(self) -> Array:
+        return self.relative_stagnation >= _STREAK
 
-    def stalled(self, found: Assessment) -> Array:
-        return self.idle >= jnp.where(self.settled(found.objective, found), _STREAK, 2 * _PATIENCE)
+    @property
+    def violation_has_stalled(self) -> Array:
+        """It is at a local minimum, or falls only as the constraints' terms shrink."""
+        both = (self.relative_stagnation >= _PATIENCE) & (self.absolute_stagnation >= _PATIENCE)
+        return both | (self.relative_stagnation >= 2 * _PATIENCE)
 
-    def updated(
-        self, found: Assessment, progress: Progress, ending: Array, units: Units
-    ) -> "Trend":
-        size, scale = jnp.abs(found.x), found.scales.gap
-        grew = (size > (1 + _CHANGE) * self.record) & (size > _FAR * units.typical)
-        errors = jnp.append(found.violation, found.gap)
-        fell = errors < (1 - _CHANGE) * self.errors
-        record = jnp.where(found.feasible, jnp.inf, jnp.minimum(errors[0], self.errors[0]))
-        change = jnp.abs(found.objective - self.objective)
-        still = change <= SETTLED * scale
-        idle = (ending != Ending.SOLVED) | (found.feasible & ~fell[2] & (errors[2] > 0))
-        settled = found.sharp_feasible & (found.gap <= SETTLED * scale) & still
-        settled &= (ending != Ending.STUCK) & (progress.radius > _HEALTHY_RADIUS)
+    def has_settled_at(self, objective: Array, found: Assessment) -> Array:
+        allowed = _PATIENCE * SETTLED * found.scales.value
+        return xp.abs(objective - self.settled_objective) <= allowed
+
+    def has_stalled(self, found: Assessment) -> Array:
+        settled = self.has_settled_at(found.objective, found)
+        return self.idle_steps >= xp.where(settled, _STREAK, 2 * _PATIENCE)
+
+    def updated(self, found: Assessment, progress: Progress, exit: Array, units: Units) -> "Trend":
+        size, feasible, small = (
+            xp.abs(found.x),
+            found.relative.feasible,
+            SETTLED * found.scales.value,
+        )
+        grew = (size > (1 + _CHANGE) * self.largest_size) & (size > _FAR * units.typical)
+        fell = lambda new, old: new < (1 - _CHANGE) * old
+        relative_fell = fell(found.relative_violation, self.least_relative_violation)
+        absolute_fell = fell(found.absolute_violation, self.absolute_violation)
+        least = xp.minimum(found.relative_violation, self.least_relative_violation)
+
+        still = xp.abs(found.objective - self.objective) <= small
+        gap_stuck = feasible & (found.duality_gap > 0) & ~fell(found.duality_gap, self.duality_gap)
+        idle = still & ((exit != Exit.SOLVED) | gap_stuck)
+        smooth = (exit != Exit.STUCK) & (progress.radius > _LEAST_RADIUS)
+        settled = still & smooth & found.absolute.feasible & (found.duality_gap <= small)
         return Trend(
-            record=jnp.maximum(self.record, size),
-            streak=jnp.where(grew, self.streak + 1, 0),
-            base=jnp.where(grew, self.base, size),
+            largest_size=xp.maximum(self.largest_size, size),
+            growth_steps=xp.where(grew, self.growth_steps + 1, 0),
+            size_before=xp.where(grew, self.size_before, size),
             objective=found.objective,
-            errors=errors.at[0].set(record),
-            futile=jnp.where(found.feasible | fell[:2], 0, self.futile + 1),
-            idle=jnp.where(idle & still, self.idle + 1, 0),
-            settled_at=jnp.where(settled, found.objective, self.settled_at),
+            least_relative_violation=xp.where(feasible, xp.inf, least),
+            absolute_violation=found.absolute_violation,
+            duality_gap=found.duality_gap,
+            relative_stagnation=xp.where(feasible | relative_fell, 0, self.relative_stagnation + 1),
+            absolute_stagnation=xp.where(feasible | absolute_fell, 0, self.absolute_stagnation + 1),
+            idle_steps=xp.where(idle, self.idle_steps + 1, 0),
+            settled_objective=xp.where(settled, found.objective, self.settled_objective),
         )
 
 
-def has_diverged(point: Point, start_objective: Array, units: Units) -> Array:
+def has_diverged(at: Evaluation, start_objective: Array, units: Units) -> Array:
     """Whether x or f has gone so far that the start is lost in its rounding."""
-    fallen = eps(point.x) * (start_objective - point.objective) > units.objective
-    return fallen | jnp.any(eps(point.x) * jnp.abs(point.x) > units.typical)
+    fallen = eps(at.x) * (start_objective - at.objective) > units.objective
+    return fallen | xp.any(eps(at.x) * xp.abs(at.x) > units.typical)

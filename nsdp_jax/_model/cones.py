@@ -6,9 +6,10 @@ there are. A scalar inequality is a 1 x 1 matrix. A Hermitian matrix A + iB beco
 """
 
 import dataclasses
+import functools
 import math
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -18,8 +19,9 @@ from jax import Array
 from jaxtyping import PyTree
 
 from .._numerics.arrays import piece, total
+from .._numerics.backend import working_dtype, xp
 from .problem import Constraints, Interior, Problem
-from .variables import is_number, promote, working_dtype
+from .variables import complex_of, is_number, promote
 
 KINDS = ("psd", "eq", "ineq")
 Stacks = tuple[Array, ...]
@@ -31,9 +33,18 @@ class Cones(NamedTuple):
     eq: Array
     psd: Stacks
 
+    @property
+    def arrays(self) -> Stacks:
+        return self.eq, *self.psd
+
+    def map(self, function: Callable[..., Any], *others: "Cones") -> "Cones":
+        """As `jax.tree.map`, which takes longer than a stepped solve's arithmetic."""
+        equations = function(self.eq, *(other.eq for other in others))
+        return Cones(equations, tuple(map(function, self.psd, *(other.psd for other in others))))
+
 
 def inner_product(a: Cones, b: Cones) -> Array:
-    return total(u * v for u, v in zip(jax.tree.leaves(a), jax.tree.leaves(b), strict=True))
+    return total(map(xp.multiply, a.arrays, b.arrays))
 
 
 def evaluate_objective(problem: Problem, x: PyTree, args: PyTree) -> Array:
@@ -44,7 +55,7 @@ def evaluate_objective(problem: Problem, x: PyTree, args: PyTree) -> Array:
         raise ValueError(f"The objective must return a scalar, but returned {found}.")
     if jnp.iscomplexobj(value):
         raise ValueError("The objective must be real. Take `.real` of it.")
-    return promote(value)
+    return jnp.asarray(promote(value))
 
 
 def _unmarked(tree: PyTree) -> tuple[PyTree, list[bool]]:
@@ -75,7 +86,7 @@ def evaluate_with_marks(
                     f"{name} must be an array of numbers, not "
                     f"{getattr(leaf, 'dtype', type(leaf).__name__)}. Write `a >= b` as `a - b`."
                 )
-            leaf = promote(leaf)
+            leaf = jnp.asarray(promote(leaf))
             if kind == "psd" and (leaf.ndim < 2 or leaf.shape[-1] != leaf.shape[-2]):
                 raise ValueError(
                     f"{name} must have shape (..., d, d), but has shape {leaf.shape}. "
@@ -157,7 +168,7 @@ class Layout:
         )
         return cls(jax.tree.structure(values), slots)
 
-    @property
+    @functools.cached_property
     def groups(self) -> list[tuple[int, bool]]:
         return sorted({slot.group for slot in self.slots if slot.group})
 
@@ -182,33 +193,36 @@ class Layout:
 
     def flatten(self, values: PyTree, *, dual: bool = False) -> Cones:
         """Regroup values, or multipliers if `dual`, so that their inner product is kept."""
-        equations = [jnp.zeros(0, working_dtype())]
+        equations = []
         stacks: dict[tuple[int, bool], list[Array]] = {group: [] for group in self.groups}
         for slot, leaf in zip(self.slots, jax.tree.leaves(values), strict=True):
-            real, imag = jnp.real(leaf), jnp.imag(leaf) if slot.complex else None
+            real, imag = xp.real(leaf), xp.imag(leaf) if slot.complex else None
             if slot.kind == "eq":
                 equations += [real.ravel()] if imag is None else [real.ravel(), imag.ravel()]
             elif slot.group:
                 if imag is not None:
-                    real = jnp.block([[real, -imag], [imag, real]]) / (2 if dual else 1)
+                    real = xp.block([[real, -imag], [imag, real]]) / (2 if dual else 1)
                 order = slot.group[0]
                 stacks[slot.group].append(real.reshape(slot.count, order, order))
-        return Cones(jnp.concatenate(equations), tuple(map(jnp.concatenate, stacks.values())))
+        joined = lambda parts: parts[0] if len(parts) == 1 else xp.concatenate(parts)
+        eq = joined(equations or [xp.zeros(0, working_dtype())])
+        return Cones(eq, tuple(map(joined, stacks.values())))
 
     def unflatten(self, cones: Cones, *, dual: bool = False) -> Constraints:
         """The inverse of `flatten`."""
         leaves = []
         for slot, part in self.split(cones):
             if part is None:
-                leaf = promote(jnp.zeros(slot.shape, complex if slot.complex else float))
+                dtype = jax.dtypes.canonicalize_dtype(complex if slot.complex else float)
+                leaf = xp.zeros(slot.shape, dtype)
             elif not slot.complex:
                 leaf = part
             elif slot.kind == "eq":
-                leaf = jax.lax.complex(*part.reshape(2, slot.count // 2))
+                leaf = complex_of(*part.reshape(2, slot.count // 2))
             else:
                 d = slot.shape[-1]
                 real, imag = part[:, :d, :d] + part[:, d:, d:], part[:, d:, :d] - part[:, :d, d:]
-                leaf = jax.lax.complex(real, imag) / (1 if dual else 2)
+                leaf = complex_of(real, imag) / (1 if dual else 2)
             leaves.append(leaf.reshape(slot.shape))
         return jax.tree.unflatten(self.structure, leaves)
 

@@ -2,8 +2,7 @@
 
 import math
 
-from .program import Program
-from .sparsity import product_cost
+from .structure import Structure
 
 # Dense forms cope with any conditioning, so they are used until one costs about a tenth of a
 # second on a CPU. Where matrix-free steps are weak they get twenty times as much.
@@ -12,39 +11,59 @@ _FLOPS = 5e9
 _ENTRIES = 2e7
 # Below this, a whole Jacobian is quicker than any use of its sparsity.
 _SMALL = 3e7
+# Fetching one number from a scattered place takes as long as this many floating-point operations
+# in a matrix product.
+FETCH = 200
+# This many numbers fit in a CPU's cache.
+_CACHE = 2**17
 # Arrays alive at once that have the size of the variables and constraints, and of the Jacobian.
 _VECTORS, _MATRICES = 200, 12
 
 
-def gram_cost(program: Program) -> float:
+def gram_cost(structure: Structure) -> float:
     """Floating-point operations for a form in the constraints, from their whole Jacobian."""
-    n = program.size
-    rotations = sum(4 * math.prod(stack.shape) * stack.shape[-1] for stack in program.shapes.psd)
-    return float(n * rotations + 2 * n * n * program.entries)
+    n, stacks = structure.size, structure.shapes.psd
+    rotations = sum(4 * math.prod(stack.shape) * stack.shape[-1] for stack in stacks)
+    return float(n * rotations + 2 * n * n * structure.entries)
 
 
-def dense_is_affordable(program: Program) -> bool:
+def product_cost(structure: Structure) -> float:
+    """Of one variable's product with every stack, in floating-point operations."""
+    return float(sum(math.prod(s.shape) * (8 * s.shape[-1] + FETCH) for s in structure.shapes.psd))
+
+
+def chunk_size(structure: Structure) -> int:
+    """How many variables' derivatives fit in a CPU's cache."""
+    return min(structure.size, max(1, _CACHE // (structure.entries + structure.size)))
+
+
+def keeps_whole_hessian(structure: Structure) -> bool:
+    """Whether it is so small that forming it costs about what one call for a product does."""
+    return chunk_size(structure) == structure.size
+
+
+def dense_is_affordable(structure: Structure) -> bool:
     """Whether n x n forms, and the whole Jacobian, are worth their time and memory."""
-    n, budget = program.size, _FLOPS * (1 if program.affine_constraints else 20)
-    return gram_cost(program) + n**3 <= budget and n * max(n, program.entries) <= _ENTRIES
+    n, budget = structure.size, _FLOPS * (1 if structure.affine_constraints else 20)
+    return gram_cost(structure) + n**3 <= budget and n * max(n, structure.entries) <= _ENTRIES
 
 
-def working_numbers(program: Program, dense: bool) -> int:
-    """A bound on how many numbers one solve and its derivative hold at once."""
-    n, entries = program.size, program.entries
-    return _VECTORS * (n + entries) + dense * _MATRICES * n * (n + entries)
-
-
-def sparsity_may_pay(program: Program) -> bool:
+def sparsity_may_pay(structure: Structure) -> bool:
     """For curved constraints only a product for each variable can, as their pattern changes."""
-    if not program.shapes.psd or gram_cost(program) < _SMALL:
+    if not structure.shapes.psd or gram_cost(structure) < _SMALL:
         return False
-    cheaper = 2 * program.size * product_cost(program) < gram_cost(program)
-    return program.affine_constraints or cheaper or not dense_is_affordable(program)
+    cheaper = 2 * structure.size * product_cost(structure) < gram_cost(structure)
+    return structure.affine_constraints or cheaper or not dense_is_affordable(structure)
 
 
-def factor_is_affordable(program: Program) -> bool:
+def factor_is_affordable(structure: Structure) -> bool:
     """Whether an n x n Hessian is, when it is formed without the whole Jacobian."""
-    n = program.size
-    products = 0 if program.affine_constraints else n * product_cost(program)
-    return products + n**3 <= 20 * _FLOPS and n * (n + program.shapes.eq.size) <= _ENTRIES / 2
+    n = structure.size
+    products = 0 if structure.affine_constraints else n * product_cost(structure)
+    return products + n**3 <= 20 * _FLOPS and n * (n + structure.shapes.eq.size) <= _ENTRIES / 2
+
+
+def working_numbers(structure: Structure, dense: bool) -> int:
+    """A bound on how many numbers one solve and its derivative hold at once."""
+    n, entries = structure.size, structure.entries
+    return _VECTORS * (n + entries) + dense * _MATRICES * n * (n + entries)

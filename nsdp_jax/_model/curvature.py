@@ -9,15 +9,13 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from .._numerics.arrays import eps, matmul, tiny
+from .._numerics.backend import xp
+from .._numerics.control import switch
 from .._numerics.probes import generic
-from .._numerics.transforms import map_in_chunks
 from .cones import Cones, Stacks
-from .program import Program
 from .scaling import column_norms
 
 # Below this order, choosing a rank costs more than the full products do.
@@ -43,7 +41,7 @@ class Form(NamedTuple):
 
     def respond(self, change: Cones) -> Cones:
         """The form's gradient in dc, up to a skew part."""
-        return self.restore(jax.tree.map(jnp.multiply, self.weights, self.rotate(change)))
+        return self.restore(self.rotate(change).map(xp.multiply, self.weights))
 
 
 def rotated_rows(jacobian: Cones, left: Stacks, right: Stacks) -> Cones:
@@ -60,33 +58,17 @@ def rotated_rows(jacobian: Cones, left: Stacks, right: Stacks) -> Cones:
 
 def row_products(first: Cones, second: Cones) -> Array:
     """The inner product of each row of `first` with each of `second`."""
-    pairs = zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True)
+    pairs = zip(first.arrays, second.arrays, strict=True)
     flat = lambda a: a.reshape(len(a), math.prod(a.shape[1:]))
     products = [flat(a) @ flat(b).T for a, b in pairs if a.size]
-    nothing = jnp.zeros((len(first.eq), len(second.eq)), first.eq.dtype)
-    return functools.reduce(jnp.add, products) if products else nothing
+    if not products:
+        return xp.zeros((len(first.eq), len(second.eq)), first.eq.dtype)
+    return functools.reduce(xp.add, products)
 
 
 def gram(rows: Cones, weights: Cones) -> Array:
     """The n x n matrix of the quadratic form."""
-    return row_products(jax.tree.map(jnp.multiply, rows, weights), rows)
-
-
-def chunk_size(program: Program) -> int:
-    """How many variables' derivatives fit in a CPU's cache."""
-    return min(program.size, max(1, 2**17 // (program.entries + program.size)))
-
-
-def matrix_of(program: Program, product: Callable[[Array], Array], like: Array) -> Array:
-    """A linear function's value at each unit vector, as a row."""
-    identity = jnp.eye(like.size, dtype=like.dtype)
-    return map_in_chunks(jax.vmap(product), identity, chunk_size(program))
-
-
-def lagrangian_hessian(program: Program, x: Array, multipliers: Cones) -> Array:
-    if program.linear:
-        return jnp.zeros((x.size, x.size), x.dtype)
-    return matrix_of(program, program.hessian_product(x, multipliers), x)
+    return row_products(rows.map(xp.multiply, weights), rows)
 
 
 def low_rank_response(basis: Array, weights: Array) -> Callable[[Array], Array]:
@@ -99,7 +81,7 @@ def low_rank_response(basis: Array, weights: Array) -> Callable[[Array], Array]:
     def with_rank(rank: int) -> Callable[[Array], Array]:
         def respond(change: Array) -> Array:
             active = basis[..., :rank]
-            folded = weights[:, :rank] * jnp.where(jnp.arange(order) < rank, 1, 2)
+            folded = weights[:, :rank] * xp.where(xp.arange(order) < rank, 1, 2)
             rotated = matmul(matmul(active.mT, change), basis)
             return matmul(active, matmul(folded.astype(change.dtype) * rotated, basis.mT))
 
@@ -109,10 +91,10 @@ def low_rank_response(basis: Array, weights: Array) -> Callable[[Array], Array]:
         return with_rank(order)
     # Shapes are static, so the rank is rounded up to one of a few.
     ranks = [order // 4**2, order // 4, order // 2, order]
-    in_use = jnp.any(jnp.diagonal(weights, axis1=-2, axis2=-1) != 0, axis=0)
-    needed = jnp.max(jnp.where(in_use, 1 + jnp.arange(order), 0))
-    branch = jnp.sum(needed > jnp.array(ranks))
-    return lambda change: lax.switch(branch, [with_rank(rank) for rank in ranks], change)
+    in_use = xp.any(xp.diagonal(weights, axis1=-2, axis2=-1) != 0, axis=0)
+    needed = xp.max(xp.where(in_use, 1 + xp.arange(order), 0))
+    branch = xp.sum(needed > xp.array(ranks))
+    return lambda change: switch(branch, [with_rank(rank) for rank in ranks], change)
 
 
 def response(form: Form) -> Callable[[Cones], Cones]:
@@ -130,10 +112,10 @@ def estimate_diagonal(pull: Callable[[Cones], Array], form: Form) -> Array:
 
     def by_entry(u: Array, c: Array, v: Array) -> Array:
         one_side = matmul(matmul(u * u, c), (v * v).mT)
-        return (one_side + one_side.mT) / (1 + jnp.eye(u.shape[-1], dtype=u.dtype))
+        return (one_side + one_side.mT) / (1 + xp.eye(u.shape[-1], dtype=u.dtype))
 
     entries = Cones(form.weights.eq, tuple(map(by_entry, form.left, form.weights.psd, form.right)))
-    return column_norms(pull, jax.tree.map(jnp.sqrt, entries)) ** 2
+    return column_norms(pull, entries.map(xp.sqrt)) ** 2
 
 
 def preconditioner(
@@ -145,8 +127,8 @@ def preconditioner(
     """About the diagonal of `hessian` plus the quadratic form, kept away from zero."""
     # One product shows a diagonal Hessian exactly; a mean covers what cancels in others.
     noise = generic(units.shape, units.dtype)
-    own = jnp.abs(hessian(noise * units) * units / noise)
-    scaled = own + jnp.exp(jnp.mean(jnp.log(own))) / 4
+    own = xp.abs(hessian(noise * units) * units / noise)
+    scaled = own + xp.exp(xp.mean(xp.log(own))) / 4
     if form is not None:
         scaled += estimate_diagonal(pull, form) * units**2
-    return (scaled + eps(units) ** 0.5 * jnp.mean(scaled) + tiny(units)) / units**2
+    return (scaled + eps(units) ** 0.5 * xp.mean(scaled) + tiny(units)) / units**2

@@ -1,19 +1,20 @@
 """The function that inner steps minimise. With `Quartic` kernels it is the paper's F.
 
-    merit(x) = f - <v, g> + <a, g^2> / 2 + mu (tr kernel(T' G T - M) + damping(x))
+    merit(x) = f - <v, g> + <a, g^2> / 2 + w (tr psi(T' G T - M) + damping(x))
 
-Its gradient is that of the Lagrangian at y = v - a g and Z = mu T force(T' G T - M) T'.
+Its gradient is that of the Lagrangian at y = v - a g and Z = -w T psi'(T' G T - M) T'. The factor w
+is a barrier's mu, which falls, or a penalty's gamma, which rises.
 """
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
-from .._numerics.arrays import all_finite, from_spectrum, into_basis, largest, matmul, outer, total
+from .._numerics.arrays import from_spectrum, into_basis, largest, matmul, outer, total
+from .._numerics.backend import xp
 from .._numerics.linalg import eigh
 from .cones import Cones, Stacks
-from .program import Program
+from .oracle import Evaluation, Oracle
 
 
 class Damping(NamedTuple):
@@ -28,18 +29,18 @@ class Damping(NamedTuple):
     strength: float
 
     def value(self, x: Array) -> Array:
-        return self.strength / 2 * jnp.log1p(jnp.sum(((x - self.centre) / self.sizes) ** 2))
+        return self.strength / 2 * xp.log1p(xp.sum(((x - self.centre) / self.sizes) ** 2))
 
     def stiffness(self, x: Array) -> Array:
         """The k for which k (x - centre) is the gradient, and diag(k) a Hessian or more."""
-        return self.strength / self.sizes**2 / (1 + jnp.sum(((x - self.centre) / self.sizes) ** 2))
+        return self.strength / self.sizes**2 / (1 + xp.sum(((x - self.centre) / self.sizes) ** 2))
 
 
 class Weights(NamedTuple):
     """The parameters of the merit function. Tuples have an entry for each stack of matrices."""
 
-    mu: Array
-    kernels: tuple[Any, ...]
+    factor: Array  # w
+    kernels: tuple[Any, ...]  # psi
     congruence: Stacks  # T, or only its diagonal
     shift: Stacks | None  # M
     eq_weight: Array  # a
@@ -48,17 +49,22 @@ class Weights(NamedTuple):
 
 
 class Point(NamedTuple):
-    """An x, with the eigendecomposition of each T' G T - M."""
+    """An evaluation, with the eigendecomposition of each T' G T - M."""
 
-    x: Array
-    objective: Array
-    values: Cones
+    at: Evaluation
     spectra: Stacks
     vectors: Stacks
 
+    @classmethod
+    def of(cls, at: Evaluation, congruence: Stacks, shift: Stacks | None) -> "Point":
+        pairs = zip(congruence, at.values.psd, strict=True)
+        scaled = [outer(t) * g if t.ndim == 2 else into_basis(t, g) for t, g in pairs]
+        parts = list(map(eigh, scaled if shift is None else map(xp.subtract, scaled, shift)))
+        return cls(at, tuple(part[0] for part in parts), tuple(part[1] for part in parts))
+
     def violation(self, eq_sizes: Array) -> Array:
         """As the merit sees it."""
-        return largest([jnp.abs(self.values.eq) / eq_sizes, *(-t for t in self.spectra)])
+        return largest([xp.abs(self.at.values.eq) / eq_sizes, *(-t for t in self.spectra)])
 
 
 class Duals(NamedTuple):
@@ -69,42 +75,49 @@ class Duals(NamedTuple):
     vectors: Stacks
 
     def basis(self, weights: Weights) -> Stacks:
+        """T Q."""
         pairs = zip(weights.congruence, self.vectors, strict=True)
         return tuple(t[..., None] * q if t.ndim == 2 else matmul(t, q) for t, q in pairs)
 
-    def multipliers(self, weights: Weights) -> Cones:
-        return Cones(self.y, tuple(map(from_spectrum, self.basis(weights), self.spectra)))
-
-
-def evaluate(program: Program, congruence: Stacks, shift: Stacks | None, x: Array) -> Point:
-    values = program.constraints(x)
-    pairs = zip(congruence, values.psd, strict=True)
-    scaled = [outer(t) * g if t.ndim == 2 else into_basis(t, g) for t, g in pairs]
-    parts = list(map(eigh, scaled if shift is None else map(jnp.subtract, scaled, shift)))
-    spectra, vectors = (tuple(part[i] for part in parts) for i in (0, 1))
-    # LAPACK can return finite eigenvalues for a matrix that holds a NaN.
-    objective = jnp.where(all_finite((x, values)), program.objective(x), jnp.nan)
-    return Point(x, objective, values, spectra, vectors)
-
 
 def merit(weights: Weights, point: Point) -> Array:
-    g = point.values.eq
+    at = point.at
     terms = [kernel.value(t) for kernel, t in zip(weights.kernels, point.spectra, strict=True)]
-    terms += [] if weights.damping is None else [weights.damping.value(point.x)]
-    equations = total([(weights.eq_weight * g / 2 - weights.eq_shift) * g])
-    return point.objective + equations + weights.mu * total(terms)
+    if weights.damping is not None:
+        terms.append(weights.damping.value(at.x))
+    equations = total([(weights.eq_weight * at.values.eq / 2 - weights.eq_shift) * at.values.eq])
+    return at.objective + equations + weights.factor * total(terms)
 
 
-def implied_duals(weights: Weights, point: Point, net: bool = False) -> Duals:
-    """The multipliers at which the merit has the Lagrangian's gradient; exactly so with `net`."""
+def implied_duals(weights: Weights, point: Point) -> Duals:
+    """The first-order multiplier estimates, y = v - a g and Z = -w T psi' T'."""
     pairs = zip(weights.kernels, point.spectra, strict=True)
-    forces = tuple(weights.mu * (k.net_force if net else k.force)(t) for k, t in pairs)
-    return Duals(weights.eq_shift - weights.eq_weight * point.values.eq, forces, point.vectors)
+    spectra = tuple(weights.factor * kernel.multiplier(t) for kernel, t in pairs)
+    return Duals(weights.eq_shift - weights.eq_weight * point.at.values.eq, spectra, point.vectors)
 
 
-def merit_gradient(program: Program, weights: Weights, point: Point) -> Array:
-    x, damping = point.x, weights.damping
-    gradient = program.gradient(x, implied_duals(weights, point, net=True).multipliers(weights))
-    if damping is None:
-        return gradient
-    return gradient + weights.mu * damping.stiffness(x) * (x - damping.centre)
+class Slope(NamedTuple):
+    """The merit's gradient at a point, with what was found on the way."""
+
+    gradient: Array
+    implied: Duals
+    basis: Stacks  # `implied.basis`
+    fading: Stacks  # what the kernels take off `implied.spectra`
+    multipliers: Cones  # net of that, so that the Lagrangian has the gradient, damping aside
+    stiffness: Array  # the damping's Hessian
+
+    @classmethod
+    def of(cls, oracle: Oracle, weights: Weights, point: Point) -> "Slope":
+        x, implied = point.at.x, implied_duals(weights, point)
+        pairs = zip(weights.kernels, point.spectra, strict=True)
+        basis, fading = (
+            implied.basis(weights),
+            tuple(weights.factor * k.fading(t) for k, t in pairs),
+        )
+        net = map(xp.subtract, implied.spectra, fading)
+        multipliers = Cones(implied.y, tuple(map(from_spectrum, basis, net)))
+        gradient, stiffness = oracle.lagrangian_gradient(point.at, multipliers), xp.zeros_like(x)
+        if weights.damping is not None:
+            stiffness = weights.factor * weights.damping.stiffness(x)
+            gradient = gradient + stiffness * (x - weights.damping.centre)
+        return cls(gradient, implied, basis, fading, multipliers, stiffness)

@@ -2,9 +2,7 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from .._numerics.arrays import (
     all_finite,
@@ -18,13 +16,16 @@ from .._numerics.arrays import (
     tiny,
     total,
 )
+from .._numerics.backend import xp
+from .._numerics.control import either
 from .._numerics.krylov import conjugate_gradients, least_eigenvalue
 from .._numerics.linalg import eigh, orthonormalise
 from .._numerics.probes import generic
 from .cones import Cones, Stacks
-from .curvature import Form, estimate_diagonal, gram, lagrangian_hessian, rotated_rows
-from .program import Program
+from .curvature import Form, estimate_diagonal, gram, rotated_rows
+from .oracle import Evaluation, Oracle
 from .scaling import Scales, entry_sizes
+from .structure import Structure
 
 # A scaled eigenvalue below this counts as zero, even where its multiplier is zero too.
 _KERNEL_MARGIN = 1e-5
@@ -50,75 +51,76 @@ def active_set(values: Cones, multipliers: Cones, scales: Scales, margin: float)
     for g, z, size, rows in zip(values.psd, multipliers.psd, sizes, scales.rows.psd, strict=True):
         spectrum, vectors = eigh(g / size - z * size / scales.objective)
         active = spectrum <= margin
-        force = scales.objective * jnp.maximum(-spectrum, 0)
-        ratio = force[:, :, None] / jnp.where(active, jnp.inf, spectrum)[:, None, :]
-        basis.append(vectors / jnp.sqrt(rows)[:, :, None])
+        force = scales.objective * xp.maximum(-spectrum, 0)
+        ratio = force[:, :, None] / xp.where(active, xp.inf, spectrum)[:, None, :]
+        basis.append(vectors / xp.sqrt(rows)[:, :, None])
         pinned.append(outer(active.astype(g.dtype)))
         sigma.append(ratio + ratio.mT)
     return ActiveSet(
         tuple(basis),
         Cones(1 / scales.rows.eq**2, tuple(pinned)),
-        Cones(jnp.zeros_like(values.eq), tuple(sigma)),
+        Cones(xp.zeros_like(values.eq), tuple(sigma)),
     )
 
 
-def complementarity(program: Program, values: Cones, multipliers: Cones) -> Array:
+def complementarity(structure: Structure, values: Cones, multipliers: Cones) -> Array:
     """The norm of the Jordan products (GZ + ZG) / 2, which CAKKT requires to vanish."""
-    blocks = zip(values.psd, multipliers.psd, program.layout.groups, strict=True)
+    blocks = zip(values.psd, multipliers.psd, structure.layout.groups, strict=True)
     squares = (
         hermitian_part(matmul(g, z)) ** 2 * (2 if is_complex else 1)
         for g, z, (_, is_complex) in blocks
     )
-    return jnp.sqrt(total(squares))
+    return xp.sqrt(total(squares))
 
 
-def first_order(program: Program, x: Array, multipliers: Cones) -> tuple[Array, Array, Array]:
+def first_order(oracle: Oracle, at: Evaluation, multipliers: Cones) -> tuple[Array, Array, Array]:
     """Stationarity, feasibility and complementarity, for multipliers that are PSD."""
-    values = program.constraints(x)
-    violation = largest([jnp.abs(values.eq), *(-eigh(g)[0] for g in values.psd)])
+    values = at.values
+    violation = largest([xp.abs(values.eq), *(-eigh(g)[0] for g in values.psd)])
     found = (
-        norm(program.gradient(x, multipliers)),
-        jnp.where(all_finite(values), violation, jnp.nan),
-        complementarity(program, values, multipliers),
+        norm(oracle.lagrangian_gradient(at, multipliers)),
+        xp.where(all_finite(values), violation, xp.nan),
+        complementarity(oracle.structure, values, multipliers),
     )
-    return jax.tree.map(lambda residual: residual.astype(x.dtype), found)
+    return tuple(residual.astype(at.x.dtype) for residual in found)  # type: ignore[return-value]
 
 
-def dense_curvature(program: Program, x: Array, multipliers: Cones, scales: Scales) -> Array:
+def dense_curvature(oracle: Oracle, at: Evaluation, multipliers: Cones, scales: Scales) -> Array:
     """The least eigenvalue of (Hessian of L + sigma-term) on the critical subspace."""
-    active = active_set(program.constraints(x), multipliers, scales, _KERNEL_MARGIN)
-    rows = rotated_rows(program.jacobian(x), active.basis, active.basis)
-    hessian = lagrangian_hessian(program, x, multipliers) + gram(rows, active.sigma)
+    active = active_set(at.values, multipliers, scales, _KERNEL_MARGIN)
+    rows = rotated_rows(oracle.jacobian(at), active.basis, active.basis)
+    hessian = oracle.hessian(at, multipliers) + gram(rows, active.sigma)
     # A variable's pull on the active block counts against its pull on the whole constraint.
     squares = [rows.eq**2 * active.pinned.eq, *(r * r for r in rows.psd)]
-    columns = jnp.sqrt(sum(jnp.sum(s, tuple(range(1, s.ndim))) for s in squares))
-    columns = jnp.where(columns > 0, columns, 1)
+    columns = xp.sqrt(sum(xp.sum(s, tuple(range(1, s.ndim))) for s in squares))
+    columns = xp.where(columns > 0, columns, 1)
     strength, vectors = eigh(gram(rows, active.pinned) / outer(columns))
-    free = strength < max(_KERNEL_MARGIN**2, eps(x) ** 0.75)
+    free = strength < max(_KERNEL_MARGIN**2, eps(at.x) ** 0.75)
     reduced = outer(free) * into_basis(orthonormalise(vectors / columns[:, None]), hessian)
-    least = eigh(reduced + jnp.diag(~free * 2 * norm(reduced)))[0][0]
-    return jnp.where(free[0], least, jnp.where(all_finite(strength), jnp.inf, jnp.nan))
+    least = eigh(reduced + xp.diag(~free * 2 * norm(reduced)))[0][0]
+    return xp.where(free[0], least, xp.where(all_finite(strength), xp.inf, xp.nan))
 
 
 def lanczos_curvature(
-    program: Program, x: Array, multipliers: Cones, scales: Scales
+    oracle: Oracle, at: Evaluation, multipliers: Cones, scales: Scales
 ) -> tuple[Array, Array]:
     """An estimate from above of `dense_curvature`, and its uncertainty.
 
     The sigma-term is PSD, so where the Hessian of L shows no negative curvature, its own least
     eigenvalue is estimated instead.
     """
-    if program.linear:
-        return jnp.zeros((), x.dtype), jnp.zeros((), x.dtype)
-    lagrangian, start = program.hessian_product(x, multipliers), generic(x.shape, x.dtype)
+    x = at.x
+    if oracle.structure.linear:
+        return xp.zeros((), x.dtype), xp.zeros((), x.dtype)
+    lagrangian, start = oracle.hessian_product(at, multipliers), generic(x.shape, x.dtype)
 
     def on_critical_subspace() -> tuple[Array, Array]:
-        active = active_set(program.constraints(x), multipliers, scales, _KERNEL_MARGIN)
-        push, pull = program.linearise(x)
+        active = active_set(at.values, multipliers, scales, _KERNEL_MARGIN)
+        push, pull = oracle.linearise(at)
         sigma, pinned = active.form(active.sigma).respond, active.form(active.pinned).respond
         normal = lambda h: pull(pinned(push(h)))
         # A uniform preconditioner keeps the projection orthogonal.
-        level = jnp.mean(estimate_diagonal(pull, active.form(active.pinned))) + tiny(x)
+        level = xp.mean(estimate_diagonal(pull, active.form(active.pinned))) + tiny(x)
 
         def project(h: Array) -> Array:
             damped = lambda h: normal(h) + eps(x) ** 0.75 * level * h
@@ -130,7 +132,7 @@ def lanczos_curvature(
         full = lambda h: lagrangian(h) + pull(sigma(push(h)))
         inside = project(start)
         # Rounding leaves the subspace; outside it, the operator is given a harmless value.
-        outside = jnp.sum(inside * full(inside)) / jnp.sum(inside * inside)
+        outside = xp.sum(inside * full(inside)) / xp.sum(inside * inside)
 
         def restricted(h: Array) -> Array:
             part = project(h)
@@ -138,7 +140,7 @@ def lanczos_curvature(
 
         least, error = least_eigenvalue(restricted, inside, _KRYLOV_STEPS)
         empty = norm(inside) <= eps(x) ** 0.25 * norm(start)
-        return jnp.where(empty, jnp.inf, least), jnp.where(empty, 0, error)
+        return xp.where(empty, xp.inf, least), xp.where(empty, 0, error)
 
     whole = least_eigenvalue(lagrangian, start, _KRYLOV_STEPS)
-    return lax.cond(whole[0] < 0, on_critical_subspace, lambda: whole)
+    return either(whole[0] < 0, on_critical_subspace, lambda: whole)

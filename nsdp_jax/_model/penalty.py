@@ -6,7 +6,8 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
-from .._numerics.arrays import largest, numerics, total
+from .._numerics.arrays import largest, total
+from .._numerics.backend import tracing
 from .._numerics.quartic import quartic
 from .cones import Cones, Layout, evaluate_constraints, evaluate_objective, match
 from .problem import Constraints, Problem
@@ -26,7 +27,7 @@ def psd_penalty(G: ArrayLike) -> Array:
     G = jnp.asarray(G)
     if G.ndim < 2 or G.shape[-1] != G.shape[-2]:
         raise ValueError(f"G must have shape (..., d, d), but has shape {G.shape}.")
-    with numerics():
+    with tracing():
         return quartic(-(G if jnp.issubdtype(G.dtype, jnp.inexact) else promote(G)))
 
 
@@ -72,7 +73,7 @@ def penalty(
     The shifts `v`, `M` and `w` are shaped like `eq`, `psd` and `ineq`, and default to zero.
     Each scalar inequality counts as a 1 x 1 matrix. `rho = 0` measures infeasibility alone.
     """
-    with numerics():
+    with tracing():
         f, excess, repeats = _excess(problem, x, args, Constraints(M, v, w), tau)
         quartics = (quartic(s) / repeat for s, repeat in zip(excess.psd, repeats, strict=True))
         return rho * f + total([excess.eq**2 / 2, *quartics]) * sigma * tau
@@ -82,7 +83,7 @@ def exact_penalty(
     problem: Problem, x: PyTree, args: PyTree = None, *, sigma: ArrayLike = 1.0
 ) -> Array:
     """The paper's P1 = f + sigma |g| + sigma [lambda_max(-G)]_+, which has kinks."""
-    with numerics():
+    with tracing():
         f, excess, _ = _excess(problem, x, args, Constraints())
         squared = jnp.sum(excess.eq**2)
         # The square root has no derivative at 0; this picks the subgradient 0.
@@ -101,12 +102,12 @@ def quadratic_penalty(
     tau: ArrayLike = 1.0,
 ) -> Array:
     """The paper's P2 = f + (tau / 2) (|v/tau - g|^2 + |[M/tau - G]_+|^2). Its Hessian jumps."""
-    with numerics():
+    with tracing():
         f, excess, repeats = _excess(problem, x, args, Constraints(M, v, w), tau)
         return f + _squared_distance(excess, repeats) * tau / 2
 
 
 def infeasibility(problem: Problem, x: PyTree, args: PyTree = None) -> Array:
     """The paper's P3 = (|g|^2 + |[-G]_+|^2) / 2. Its Hessian jumps."""
-    with numerics():
+    with tracing():
         return _squared_distance(*_excess(problem, x, args, Constraints())[1:]) / 2

@@ -42,8 +42,12 @@ class Problem(eqx.Module):
 class Audited(Problem):
     """A builder's problem that only stands in for the user's question, which has the last word."""
 
-    def audit(self, x: PyTree, args: PyTree) -> tuple[PyTree, Any]:
-        """The point as the user is to get it, and whether it answers their question."""
+    def tidy(self, x: PyTree, args: PyTree) -> PyTree:
+        """The point as the user is to get it. Both methods take NumPy's arrays or JAX's."""
+        raise NotImplementedError
+
+    def holds(self, x: PyTree, args: PyTree) -> Any:
+        """Whether that point answers the user's question."""
         raise NotImplementedError
 
 

@@ -1,9 +1,9 @@
-"""A user's problem as one traced function of a flat vector, and its derivatives."""
+"""A user's problem as traced functions of a flat vector, with derivatives by JAX."""
 
 import dataclasses
-import math
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -11,65 +11,115 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PyTree
 
-from .._numerics.arrays import diagonal, outer, total
-from .._numerics.linalg import is_positive_definite
+from .._numerics.arrays import diagonal, outer
+from .._numerics.backend import frozen, xp
+from .._numerics.control import map_in_chunks
 from .._numerics.transforms import can_trace, dependence
 from .cones import Cones, Layout, evaluate_objective, evaluate_with_marks, inner_product
-from .problem import Constraints, Problem
+from .costs import chunk_size
+from .problem import Problem
 from .reverse_mode import gradient_by_differences
+from .structure import Structure
 from .variables import Variables
 
-
-@dataclasses.dataclass(frozen=True)
-class Structure:
-    """What the traced functions prove. What they do not prove is taken to be false."""
-
-    affine_objective: bool
-    quadratic_objective: bool  # or affine
-    curved: tuple[bool, ...]  # for each of the user's constraint arrays: it is not affine
-    interior: tuple[bool, ...]  # and it is marked `Interior`
-    forward_objective: bool  # it has forward-mode derivatives
-    forward_constraints: bool
-    by_differences: bool = False  # no mode gives second derivatives
-    quadratic: bool = False  # no function is of higher degree
+T = TypeVar("T")
+Push, Pull = Callable[[Array], Cones], Callable[[Cones], Array]
 
 
-def _find_structure(objective: Any, arrays: Any, x: Array, interior: list[bool]) -> Structure:
-    along = lambda function: lambda at: jax.jvp(lambda x: function(x), (at,), (x,))[1]
-    forward = [can_trace(along(f), x) for f in (objective, arrays)]
-    both = lambda at: (along(objective)(at), along(along(objective))(at))
-    sloped, bent = dependence(both, x) if forward[0] else (True, True)
-    curved = dependence(along(arrays), x) if forward[1] else [True] * len(interior)
-    twice = along(along(arrays))
-    quadratic = not bent and (not any(curved) or (forward[1] and not any(dependence(twice, x))))
-    flags = not sloped, not bent, tuple(curved), tuple(interior)
-    return Structure(*flags, forward[0], forward[1], quadratic=quadratic)
+@dataclasses.dataclass(frozen=True, eq=False)
+class Traced:
+    """The part of a program that holds no numbers. Whatever is compiled for it is kept here."""
+
+    objective: Callable[[Array, Any], Array]
+    arrays: Callable[[Array, Any], list[Array]]  # the constraints, as the user returns them
+    structure: Structure
+    memo: dict[Any, Any] = dataclasses.field(default_factory=dict)
+
+    def remembered(self, key: Any, make: Callable[[], T]) -> T:
+        if key not in self.memo:
+            self.memo[key] = make()
+        return self.memo[key]
+
+
+def _closed(function: Callable[[Array], Any], x: Array) -> tuple[Callable[..., Any], list[Array]]:
+    """`function` as one of (x, data), and the data: every array that it closes over."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(x)
+    jaxpr, structure = closed.jaxpr, jax.tree.structure(shapes)
+    # The `jit` lets JAX reuse each derivative that it traces.
+    call = jax.jit(
+        lambda x, data: jax.tree.unflatten(structure, jax.core.eval_jaxpr(jaxpr, data, x))
+    )
+    return call, list(closed.consts)
+
+
+def _along(function: Callable[[Array], T]) -> Callable[[Array], T]:
+    return lambda x: jax.jvp(function, (x,), (x,))[1]
+
+
+def _degrees(function: Callable[[Array], T], x: Array) -> tuple[Any, Any] | None:
+    """For each output, whether its first and its second derivative may depend on x.
+
+    None if there is no forward mode.
+    """
+    slope = _along(function)
+    try:
+        curved = dependence(slope, x)
+    except (TypeError, ValueError, NotImplementedError):
+        return None
+    return curved, dependence(_along(slope), x) if any(jax.tree.leaves(curved)) else curved
+
+
+def _find_structure(
+    objective: Any, arrays: Any, x: Array, layout: Layout, interior: list[bool]
+) -> Structure:
+    of_objective, of_arrays = _degrees(objective, x), _degrees(arrays, x)
+    sloped, bent = of_objective or (True, True)
+    curved, cubic = of_arrays or ([True] * len(interior),) * 2
+    degrees = not sloped, not bent, tuple(curved), tuple(interior)
+    forward = of_objective is not None, of_arrays is not None
+    return Structure(layout, x.size, *degrees, *forward, quadratic=not (bent or any(cubic)))
 
 
 def unbounded_rows(stack: Array) -> Array:
     """Where the diagonal is +infinity, which is how people say "no bound"."""
-    return diagonal(stack) == jnp.inf
+    return diagonal(stack) == xp.inf
 
 
 def _without_infinite_bounds(stack: Array) -> Array:
     """Such a row and its column become those of the identity."""
-    return jnp.where(
-        outer(~unbounded_rows(stack)), stack, jnp.eye(stack.shape[-1], dtype=stack.dtype)
+    if stack.shape[-1] == 1:
+        return xp.where(stack == xp.inf, 1, stack)
+    return xp.where(
+        outer(~unbounded_rows(stack)), stack, xp.eye(stack.shape[-1], dtype=stack.dtype)
     )
 
 
-class Program(eqx.Module):
-    """f(x), g(x) and G(x) for a flat x.
+def as_cones(layout: Layout, arrays: list[Array]) -> Cones:
+    values = layout.flatten(arrays)
+    return Cones(values.eq, tuple(map(_without_infinite_bounds, values.psd)))
 
-    The user's functions are traced once. Every array they use, from `args` or a closure, is a
-    leaf of this module, so derivatives with respect to the data are those with respect to it.
+
+def _for_rows(function: Callable[[Any], T]) -> Callable[[Any], T]:
+    """A function of one vector or `Cones`, which now also takes a leading axis of them."""
+
+    def call(operand: Any) -> T:
+        vector = operand.eq if isinstance(operand, Cones) else operand
+        return (jax.vmap(function) if vector is not None and vector.ndim > 1 else function)(operand)
+
+    return call
+
+
+@functools.partial(jax.tree_util.register_dataclass, data_fields=["data"], meta_fields=["traced"])
+@dataclasses.dataclass(frozen=True)
+class Program:
+    """f(x), g(x) and G(x) for a flat x. It provides the oracle's `Functions` to a compiled solve.
+
+    The user's functions are traced once. Every array they use, from `args` or a closure, is in
+    `data`, so derivatives with respect to the data are those with respect to the program.
     """
 
-    objective: Callable[[Array], Array]
-    arrays: Callable[[Array], list[Array]]  # the constraints, as the user returns them
-    layout: Layout = eqx.field(static=True)
-    size: int = eqx.field(static=True)
-    structure: Structure = eqx.field(static=True)
+    traced: Traced
+    data: tuple[Any, Any]  # of the objective, and of the constraints
 
     @classmethod
     def of(cls, problem: Problem, variables: Variables, like: PyTree, args: PyTree) -> "Program":
@@ -83,71 +133,50 @@ class Program(eqx.Module):
             seen[:] = Layout.of(values), marks
             return jax.tree.leaves(values)
 
-        # The inner `jit` lets JAX reuse each derivative it traces.
         x = variables.pack(like)
-        f, c = (eqx.filter_closure_convert(jax.jit(each), x) for each in (objective, arrays))
-        layout, marks = seen
-        program = cls(f, c, layout, x.size, _find_structure(f, c, x, marks))
-        return program if program.forward else program._in_reverse_mode(x)
+        (f, of_f), (c, of_c) = _closed(objective, x), _closed(arrays, x)
+        structure = _find_structure(lambda x: f(x, of_f), lambda x: c(x, of_c), x, *seen)
+        program = cls(Traced(f, c, structure), (of_f, of_c))
+        return program if structure.forward else program._in_reverse_mode(x)
 
     def _in_reverse_mode(self, x: Array) -> "Program":
-        if not can_trace(lambda x: self.gradient(x, self.zeros()), x):
+        zeros = self.structure.zeros()
+        if not can_trace(lambda x: self.gradient(x, zeros), x):
             raise TypeError(
                 "JAX cannot differentiate the problem's functions in either mode. A "
                 "`pure_callback` or a foreign function needs a `jax.custom_jvp` or a "
                 "`jax.custom_vjp` rule, and must work under `vmap`."
             )
-        exact = can_trace(lambda v: self.hessian_product(x, self.zeros())(v), x)
-        structure = dataclasses.replace(self.structure, by_differences=not exact)
-        return dataclasses.replace(self, structure=structure)
+        exact = can_trace(lambda v: self.hessian_product(x, zeros)(v), x)
+        return self.knowing(by_differences=not exact)
+
+    def knowing(self, **facts: bool) -> "Program":
+        structure = dataclasses.replace(self.structure, **facts)  # type: ignore[arg-type]
+        return Program(dataclasses.replace(self.traced, structure=structure), self.data)
 
     @property
-    def shapes(self) -> Cones:
-        return self.layout.shapes
+    def structure(self) -> Structure:
+        return self.traced.structure
 
-    @property
-    def forward(self) -> bool:
-        return self.structure.forward_objective and self.structure.forward_constraints
+    def objective(self, x: Array) -> Array:
+        return self.traced.objective(x, self.data[0])
 
-    @property
-    def affine_constraints(self) -> bool:
-        return not any(self.structure.curved)
-
-    @property
-    def curved_equations(self) -> bool:
-        pairs = zip(self.layout.slots, self.structure.curved, strict=True)
-        return any(curved for slot, curved in pairs if slot.kind == "eq" and slot.count)
-
-    @property
-    def linear(self) -> bool:
-        return self.structure.affine_objective and self.affine_constraints
-
-    @property
-    def order(self) -> int:
-        """How many eigenvalues the matrices and the scalar inequalities have, or 1 if none."""
-        return max(1, sum(stack.shape[0] * stack.shape[1] for stack in self.shapes.psd))
-
-    @property
-    def entries(self) -> int:
-        """How many numbers the constraints' arrays hold."""
-        return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(self.shapes))
-
-    def zeros(self) -> Cones:
-        return jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), self.shapes)
+    def arrays(self, x: Array) -> list[Array]:
+        return self.traced.arrays(x, self.data[1])
 
     def constraints(self, x: Array) -> Cones:
-        values = self.layout.flatten(self.arrays(x))
-        return Cones(values.eq, tuple(map(_without_infinite_bounds, values.psd)))
+        return as_cones(self.structure.layout, self.arrays(x))
 
-    def as_stated(self, x: Array) -> Constraints:
-        """The constraints in the user's form."""
-        return jax.tree.unflatten(self.layout.structure, self.arrays(x))
+    def values(self, x: Array) -> tuple[Array, Cones, None]:
+        return self.objective(x), self.constraints(x), None
 
-    def lagrangian(self, x: Array, multipliers: Cones) -> Array:
-        """L = f - <g, y> - <G, Z>."""
+    def lagrangian(self, x: Array, multipliers: Cones | None) -> Array:
+        """L = f - <g, y> - <G, Z>. With no multipliers, the constraints are not evaluated."""
+        if multipliers is None:
+            return self.objective(x)
         return self.objective(x) - inner_product(self.constraints(x), multipliers)
 
-    def gradient(self, x: Array, multipliers: Cones) -> Array:
+    def gradient(self, x: Array, multipliers: Cones | None = None) -> Array:
         """The gradient of L."""
         if not self.structure.by_differences:
             return jax.grad(self.lagrangian)(x, multipliers)
@@ -155,50 +184,59 @@ class Program(eqx.Module):
         value = lambda x, both: eqx.combine(both[0], rest).lagrangian(x, both[1])
         return gradient_by_differences(value, x, (data, multipliers))
 
-    def hessian_product(self, x: Array, multipliers: Cones) -> Callable[[Array], Array]:
-        """h -> (Hessian of L) h."""
-        gradient = lambda x: self.gradient(x, multipliers)
-        if self.forward:
-            return jax.linearize(gradient, x)[1]
-        pull = jax.vjp(gradient, x)[1]
-        return lambda h: pull(h)[0]
-
-    def linearise(self, x: Array) -> tuple[Callable[[Array], Cones], Callable[[Cones], Array]]:
-        """The derivative of the constraints, and its adjoint."""
+    def linearise(self, x: Array) -> tuple[Push, Pull]:
+        """The derivative of the constraints, and its adjoint, for which either part may be None."""
         if self.structure.forward_constraints:
             push = jax.linearize(self.constraints, x)[1]
         else:
             jacobian = jax.jacrev(self.constraints)(x)
-            push = lambda h: jax.tree.map(lambda part: part @ h, jacobian)
-        return push, lambda cones: jax.linear_transpose(push, x)(cones)[0]
+            push = lambda h: jacobian.map(lambda part: part @ h)
 
-    def jacobian(self, x: Array) -> Cones:
-        """The constraints' derivative along each variable, on a leading axis."""
-        return jax.vmap(self.linearise(x)[0])(jnp.eye(x.size, dtype=x.dtype))
+        def pull(cones: Cones) -> Array:
+            given = lambda h: Cones(
+                *(a if b is not None else None for a, b in zip(push(h), cones, strict=True))
+            )  # type: ignore[arg-type]
+            return jax.linear_transpose(given, x)(cones)[0]
 
-    def without_constraints(self) -> "Program":
-        structure = dataclasses.replace(
-            self.structure, curved=(), interior=(), forward_constraints=True
+        return _for_rows(push), _for_rows(pull)
+
+    def jacobian(self, x: Array) -> Array:
+        """A row for each variable, as `Structure.ravel` orders the constraints."""
+        return self.structure.ravel(self.linearise(x)[0](jnp.eye(x.size, dtype=x.dtype)))
+
+    def hessian_product(self, x: Array, multipliers: Cones | None) -> Callable[[Array], Array]:
+        """h -> (Hessian of L) h."""
+        gradient = lambda x: self.gradient(
+            x, None if self.structure.affine_constraints else multipliers
         )
-        return Program(self.objective, lambda x: [], Layout(None, ()), self.size, structure)
+        if self.structure.forward:
+            return _for_rows(jax.linearize(gradient, x)[1])
+        pull = jax.vjp(gradient, x)[1]
+        return _for_rows(lambda h: pull(h)[0])
+
+    def hessian(self, x: Array, multipliers: Cones | None) -> Array:
+        identity, product = jnp.eye(x.size, dtype=x.dtype), self.hessian_product(x, multipliers)
+        return map_in_chunks(product, identity, chunk_size(self.structure))
+
+    def apply(self, function: Callable[..., T], static: Any, *operands: Any) -> T:
+        return function(self, static, *operands)
 
     def frozen(self) -> "Program":
         """The same program, with no derivative flowing to its data."""
-        arrays, rest = eqx.partition(self, eqx.is_array)
-        return eqx.combine(jax.lax.stop_gradient(arrays), rest)
-
-    def is_within_fences(self, values: Cones) -> Array:
-        """Whether the constraints marked `Interior` hold strictly."""
-        pairs = zip(values.psd, self.layout.by_matrix(self.structure.interior), strict=True)
-        return total(~is_positive_definite(g) & m[:, 0] for g, m in pairs if m.any()) == 0
+        return Program(self.traced, jax.tree.map(frozen, self.data))
 
     def fences(self) -> "Program":
         """The problem of meeting the constraints marked `Interior`, and no others."""
-        chosen = lambda items: [a for a, m in zip(items, self.structure.interior, strict=True) if m]
-        arrays = lambda x: chosen(self.arrays(x))
-        layout = Layout(None, tuple(chosen(self.layout.slots)))
-        curved = tuple(chosen(self.structure.curved))
-        flags = curved, (False,) * len(curved), True, self.structure.forward_constraints
-        structure = Structure(True, True, *flags, self.structure.by_differences)
-        nothing = lambda x: jnp.zeros((), x.dtype)
-        return Program(nothing, arrays, layout, self.size, structure)
+        return Program(self.traced.remembered("fences", self._traced_fences), self.data)
+
+    def _traced_fences(self) -> Traced:
+        whole, all_arrays = self.structure, self.traced.arrays
+        chosen = lambda items: [a for a, m in zip(items, whole.interior, strict=True) if m]
+        layout, curved = (
+            Layout(None, tuple(chosen(whole.layout.slots))),
+            tuple(chosen(whole.curved)),
+        )
+        flags = curved, (False,) * len(curved), True, whole.forward_constraints
+        structure = Structure(layout, whole.size, True, True, *flags, False, whole.by_differences)
+        nothing = lambda x, _: jnp.zeros((), x.dtype)
+        return Traced(nothing, lambda x, data: chosen(all_arrays(x, data)), structure)

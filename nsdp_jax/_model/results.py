@@ -44,6 +44,10 @@ class RESULTS(eqx.Enumeration):
         "(acceptable). Typically the infimum is only approached, as a variable grows without "
         "limit; bounding the variables then gives a minimum. " + _SMOOTHNESS
     )
+    max_time_reached = (
+        "The time limit was reached, or the solve was interrupted (max_time_reached). Raise "
+        "`time_limit`, or pass the solution back to `solve` as the start."
+    )
 
 
 NAMES = (
@@ -55,6 +59,7 @@ NAMES = (
     "nonfinite",
     "not_symmetric",
     "acceptable",
+    "max_time_reached",
 )
 # Inside the loop a result is its index here.
 CODE = {name: code for code, name in enumerate(NAMES)}

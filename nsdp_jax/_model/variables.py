@@ -11,16 +11,12 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from .._numerics.arrays import hermitian_part, piece
+from .._numerics.arrays import hermitian_part, materialised, piece
+from .._numerics.backend import is_stepped, working_dtype, xp
 from .problem import Symmetric
 
 # From this order, unpacking a matrix once is quicker than fusing that into each use of it.
 _APART = 48
-
-
-def working_dtype() -> np.dtype:
-    """float64 if JAX has it switched on, else float32."""
-    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
 
 
 def promote(value: Any) -> Array:
@@ -28,7 +24,9 @@ def promote(value: Any) -> Array:
     if isinstance(value, jax.Array) and value.dtype == working_dtype() and not value.weak_type:
         return value
     dtype = np.complex128 if jnp.iscomplexobj(value) else np.float64
-    return jnp.asarray(value, dtype=jax.dtypes.canonicalize_dtype(dtype))
+    # A conversion in JAX would be compiled, so it is left for arrays that are JAX's already.
+    library = jnp if isinstance(value, jax.Array) else np
+    return library.asarray(value, dtype=jax.dtypes.canonicalize_dtype(dtype))
 
 
 def is_symmetric(leaf: Any) -> bool:
@@ -59,27 +57,36 @@ def as_arrays(x: PyTree) -> PyTree:
     return jax.tree.map_with_path(convert, x, is_leaf=is_symmetric)
 
 
-def unwrap(x: PyTree) -> PyTree:
-    """`x` as the problem's functions see it."""
-    plain = lambda leaf: hermitian_part(leaf.value) if is_symmetric(leaf) else leaf
-    return jax.tree.map(plain, as_arrays(x), is_leaf=is_symmetric)
+def unwrap(x: PyTree, symmetrise: bool = True) -> PyTree:
+    """`x` as the problem's functions see it. `Variables.pack` does its own symmetrising."""
+    part = (lambda a: hermitian_part(jnp.asarray(a))) if symmetrise else lambda a: a
+    plain = lambda leaf: part(leaf.value) if is_symmetric(leaf) else leaf
+    found = jax.tree.map(plain, as_arrays(x), is_leaf=is_symmetric)
+    return (
+        jax.tree.map(lambda a: jnp.asarray(a) if is_number(a) else a, found)
+        if symmetrise
+        else found
+    )
 
 
-def _triangle_weights(order: int, diagonal: float, below: float, dtype: Any) -> Array:
-    rows, columns = jnp.arange(order)[:, None], jnp.arange(order)
-    return jnp.where(rows == columns, diagonal, jnp.where(rows > columns, below, 0)).astype(dtype)
+def complex_of(real: Array, imaginary: Array) -> Array:
+    return real + 1j * imaginary if is_stepped() else jax.lax.complex(real, imaginary)
 
 
 def _unpack_symmetric(packed: Array, order: int) -> Array:
     # Laid after its own tail and reversed, the vector covers the lower triangle exactly once.
     # Slices and reversals fuse, and transpose to the same; a gather transposes to a scatter.
-    square = jnp.concatenate([packed[..., order:], packed[..., ::-1]], axis=-1)
+    square = xp.concatenate([packed[..., order:], packed[..., ::-1]], axis=-1)
     square = square.reshape(*packed.shape[:-1], order, order)
-    lower = square * _triangle_weights(order, 0.5, math.sqrt(0.5), packed.dtype)
+    # A constant is quicker to trace, and a formula takes less room in the program.
+    library = np if order < _APART else xp
+    rows, columns = library.arange(order)[:, None], library.arange(order)
+    weights = library.where(rows == columns, 0.5, math.sqrt(0.5) * (rows > columns))
+    lower = square * weights.astype(packed.dtype)
     if order < _APART:
         return lower + lower.mT
-    lower = jax.lax.optimization_barrier(lower)
-    return jax.lax.optimization_barrier(lower + lower.mT)
+    lower = materialised(lower)
+    return materialised(lower + lower.mT)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -99,13 +106,13 @@ class _Leaf:
         if self.symmetric and self.complex:
             # One real matrix holds the symmetric real part and the skew imaginary part.
             both = flat.reshape(self.shape)
-            return jax.lax.complex(both + both.mT, both - both.mT) / 2
+            return complex_of(both + both.mT, both - both.mT) / 2
         if self.symmetric:
             order = self.shape[-1]
             packed = flat.reshape(*self.shape[:-2], order * (order + 1) // 2)
             return _unpack_symmetric(packed, order)
         if self.complex:
-            return jax.lax.complex(*flat.reshape(2, *self.shape))
+            return complex_of(*flat.reshape(2, *self.shape))
         return flat.reshape(self.shape)
 
     def pack(self, value: Array) -> Array:
@@ -113,12 +120,13 @@ class _Leaf:
             value = hermitian_part(value)
             return (value.real + value.imag).ravel()
         if self.symmetric:
-            # Unpacking is an isometry, so its transpose is its inverse.
+            # Unpacking is an isometry, so its transpose is its inverse on the symmetric part.
             flat = jax.ShapeDtypeStruct((self.size,), value.dtype)
             return jax.linear_transpose(self.unpack, flat)(value)[0]
         return (jnp.stack([value.real, value.imag]) if self.complex else value).ravel()
 
 
+@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Variables:
     """Where each leaf of the user's `x` lies in the flat vector. `None` marks a constant."""
@@ -146,7 +154,7 @@ class Variables:
             if leaf is not None:
                 if jnp.shape(value) != leaf.shape:
                     raise ValueError(f"Expected a leaf of shape {leaf.shape}: {jnp.shape(value)}.")
-                parts.append(leaf.pack(promote(value)))
+                parts.append(leaf.pack(jnp.asarray(promote(value))))
         return jnp.concatenate(parts)
 
     def unpack(self, flat: Array, like: PyTree) -> PyTree:

@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
-from .arrays import diagonal, eps, tiny
+from .arrays import diagonal, eps, tiny, with_row
+from .backend import xp
 from .linalg import cholesky, cholesky_solve
 
 _MEMORY = 10
@@ -21,17 +21,20 @@ class Anderson(NamedTuple):
 
     @classmethod
     def empty(cls, like: Array) -> "Anderson":
-        rows = jnp.zeros((_MEMORY, like.size), like.dtype)
-        return cls(rows, rows, jnp.zeros((_MEMORY, _MEMORY), like.dtype), jnp.array(0))
+        rows = xp.zeros((_MEMORY, like.size), like.dtype)
+        return cls(rows, rows, xp.zeros((_MEMORY, _MEMORY), like.dtype), xp.array(0))
 
     def extrapolate(self, image: Array, residual: Array) -> tuple[Array, "Anderson"]:
         """The mean of the images, under the weights that give the least mean residual."""
         slot, added = self.added % _MEMORY, self.added + 1
-        images, residuals = self.images.at[slot].set(image), self.residuals.at[slot].set(residual)
+        images, residuals = (
+            with_row(self.images, slot, image),
+            with_row(self.residuals, slot, residual),
+        )
         row = residuals @ residual
-        products = self.products.at[slot].set(row).at[:, slot].set(row)
-        used = jnp.arange(_MEMORY) < added
-        padding = jnp.where(used, eps(row) ** 0.75 * diagonal(products) + tiny(row), 1)
-        factor = cholesky(products * used * used[:, None] + jnp.diag(padding))
+        products = with_row(with_row(self.products, slot, row).T, slot, row)
+        used = xp.arange(_MEMORY) < added
+        padding = xp.where(used, eps(row) ** 0.75 * diagonal(products) + tiny(row), 1)
+        factor = cholesky(products * used * used[:, None] + xp.diag(padding))
         weights = cholesky_solve(factor, used[:, None].astype(row.dtype))[:, 0]
         return weights / weights.sum() @ images, Anderson(images, residuals, products, added)

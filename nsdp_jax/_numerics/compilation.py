@@ -1,4 +1,4 @@
-"""Quicker compiler settings for a call on a CPU outside any JAX transformation.
+"""Quicker compiler settings for a CPU, which JAX allows only outside its transformations.
 
 This is the only module that relies on more than JAX's stable interface. Whatever it does not
 recognise, it leaves to the compiler's defaults.
@@ -11,6 +11,8 @@ from typing import Any
 import jax
 import jax.extend
 
+from .backend import frozen
+
 # The older emitters compile in half the time, and these passes take longer than they save.
 _QUICK_OPTIONS = {
     "xla_cpu_use_fusion_emitters": False,
@@ -19,6 +21,8 @@ _QUICK_OPTIONS = {
 }
 # With this few numbers, time goes on calling kernels, so they need not be optimised.
 TINY = 100
+# The same for one evaluation of the problem, which is called from Python.
+_SMALL_FUNCTION = 50_000
 _TINY_OPTIONS = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 2}
 
 
@@ -30,6 +34,22 @@ def is_untransformed() -> bool:
         return jax.extend.core.get_opaque_trace_state() == top
     except (AttributeError, TypeError):
         return False
+
+
+def has_values(tree: Any) -> bool:
+    """Whether Python can read the arrays now: outside `jit` and `vmap`, though not outside `grad`."""
+    if is_untransformed():
+        return True
+    # Under `jit` even a constant is traced.
+    leaves = map(frozen, [jax.device_put(0), *jax.tree.leaves(tree)])
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+
+
+def is_sharded(tree: Any) -> bool:
+    """Whether a mesh is in force, or some array lies on several devices."""
+    arrays = (frozen(leaf) for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
+    spread = any(len(array.sharding.device_set) > 1 for array in arrays)
+    return spread or not jax.sharding.get_abstract_mesh().empty
 
 
 def platform_of(tree: Any) -> str:
@@ -56,3 +76,21 @@ def quick_options(tiny: bool) -> dict[str, Any]:
     options = _QUICK_OPTIONS | (_TINY_OPTIONS if tiny else {})
     unset = {k: v for k, v in options.items() if k not in os.environ.get("XLA_FLAGS", "")}
     return {name: value for name, value in unset.items() if _is_known(name, value)}
+
+
+def options_for_function(numbers: int) -> dict[str, Any]:
+    """For a function that a stepped solve calls, and that works on about this many numbers."""
+    return quick_options(numbers <= _SMALL_FUNCTION)
+
+
+def compiler_options() -> dict[str, Any]:
+    """Options for `jax.jit(f, compiler_options=...)` that trade some run time for a quicker compile.
+
+    They leave the kernels unoptimised, which suits small problems. On an accelerator there are none.
+
+    ```python
+    problem = nsdp.Problem(lambda x, a: x, psd=lambda x, a: jnp.array([[x, a], [a, x]]))
+    slope = jax.jit(jax.grad(lambda a: nsdp.solve(problem, 0.0, a).x), compiler_options=nsdp.compiler_options())(2.0)
+    ```
+    """
+    return dict(quick_options(True)) if platform_of(()) == "cpu" else {}

@@ -1,4 +1,4 @@
-"""LAPACK on stacks of matrices."""
+"""LAPACK on stacks of matrices, through JAX or through NumPy. A failure gives NaN."""
 
 import functools
 import math
@@ -6,10 +6,12 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
+import numpy as np
+import scipy.linalg.blas
 from jax import Array, lax
 
 from .arrays import diagonal
+from .backend import is_stepped, xp
 
 T = TypeVar("T")
 
@@ -57,33 +59,58 @@ def _eigh(a: Array) -> tuple[Array, Array]:
 def eigh(a: Array) -> tuple[Array, Array]:
     """Ascending eigenvalues and eigenvectors of the Hermitian part of each matrix."""
     if a.shape[-1] <= 1:
-        return jnp.real(diagonal(a)), jnp.ones_like(a)
-    return _eigh(a)
+        return xp.real(diagonal(a)), xp.ones_like(a)
+    if not is_stepped():
+        return _eigh(a)
+    try:
+        return tuple(np.linalg.eigh((a + a.mT) / 2))  # type: ignore[return-value]
+    except np.linalg.LinAlgError:
+        return np.nan * a[..., 0], np.nan * a
 
 
 @_deadlock_free
-def cholesky(a: Array) -> Array:
-    """The upper factor, from the upper triangle; or NaN.
-
-    LAPACK stores by columns, so in this form neither matrix has to be transposed in memory.
-    """
+def _cholesky(a: Array) -> Array:
     return lax.linalg.cholesky(a.mT, symmetrize_input=False).mT
 
 
+def cholesky(a: Array) -> Array:
+    """The upper factor, from the upper triangle. When stepped, one failure spoils a whole stack.
+
+    LAPACK stores by columns, so in this form neither matrix has to be transposed in memory.
+    """
+    if not is_stepped():
+        return _cholesky(a)
+    try:
+        return np.linalg.cholesky(a.mT).mT  # type: ignore[return-value]
+    except np.linalg.LinAlgError:
+        return np.broadcast_to(np.nan, a.shape)  # type: ignore[return-value]
+
+
 def is_positive_definite(a: Array) -> Array:
-    """A boolean for each matrix, at the cost of a Cholesky factorisation."""
-    factor = a if a.shape[-1] == 1 else cholesky(a)
-    return jnp.all(diagonal(factor) > 0, axis=-1)
+    """Whether every matrix is, at the cost of a Cholesky factorisation."""
+    return xp.all(diagonal(a if a.shape[-1] == 1 else cholesky(a)) > 0)
 
 
 @_deadlock_free
-def cholesky_solve(factor: Array, right: Array) -> Array:
-    """(U'U)^-1 B."""
+def _cholesky_solve(factor: Array, right: Array) -> Array:
     solve = functools.partial(lax.linalg.triangular_solve, factor.mT, left_side=True, lower=True)
     return solve(solve(right), transpose_a=True)
 
 
+def cholesky_solve(factor: Array, right: Array) -> Array:
+    """(U'U)^-1 B, for one factor."""
+    if not is_stepped():
+        return _cholesky_solve(factor, right)
+    # NumPy and SciPy each bring a BLAS, whose threads would fight. On one vector SciPy's uses none.
+    solve = functools.partial(scipy.linalg.blas.dtrsv, np.asfortranarray(factor, float))
+    return np.array([solve(solve(column, trans=1)) for column in right.T]).T  # type: ignore[return-value]
+
+
 @_deadlock_free
+def _orthonormalise(a: Array) -> Array:
+    return lax.linalg.qr(a, full_matrices=False)[0]
+
+
 def orthonormalise(a: Array) -> Array:
     """Orthonormal columns, of which the first k span what the first k of A do, for every k."""
-    return lax.linalg.qr(a, full_matrices=False)[0]
+    return np.linalg.qr(a)[0] if is_stepped() else _orthonormalise(a)  # type: ignore[return-value]

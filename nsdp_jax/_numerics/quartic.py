@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .arrays import from_basis, from_spectrum, hermitian_part, into_basis, numerics
+from .arrays import from_basis, from_spectrum, hermitian_part, into_basis
+from .backend import tracing, xp
 from .linalg import eigh
 
 
@@ -16,10 +17,10 @@ def cube_differences(rows: Array, columns: Array) -> Array:
     The derivative of [X]_+^3 along H is P (C o P'HP) P'. The one quotient here has a positive
     number minus a non-positive one below the line, so no threshold on gaps is needed.
     """
-    high = jnp.maximum(rows[..., :, None], columns[..., None, :])
-    low = jnp.minimum(rows[..., :, None], columns[..., None, :])
-    straddling = jnp.maximum(high, 0) ** 3 / jnp.where((high > 0) & (low <= 0), high - low, 1)
-    return jnp.where(low > 0, high * high + high * low + low * low, straddling)
+    high = xp.maximum(rows[..., :, None], columns[..., None, :])
+    low = xp.minimum(rows[..., :, None], columns[..., None, :])
+    straddling = xp.maximum(high, 0) ** 3 / xp.where((high > 0) & (low <= 0), high - low, 1)
+    return xp.where(low > 0, high * high + high * low + low * low, straddling)
 
 
 def frozen_eigh(x: Array) -> tuple[Array, Array]:
@@ -47,7 +48,7 @@ def _quartic(x: Array, values: Array, vectors: Array) -> Array:
 
 @_quartic.defjvp
 def _quartic_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
-    with numerics():
+    with tracing():
         return _quartic(*primals), jnp.sum(jnp.real(jnp.conj(_cube(*primals)) * tangents[0]))
 
 
@@ -59,7 +60,7 @@ def _cube(x: Array, values: Array, vectors: Array) -> Array:
 @_cube.defjvp
 def _cube_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     x, values, vectors = primals
-    with numerics():
+    with tracing():
         weights = last_derivative(x, cube_differences(values, values))
         return _cube(*primals), from_basis(vectors, weights * into_basis(vectors, tangents[0]))
 

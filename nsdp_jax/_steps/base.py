@@ -2,12 +2,13 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
-# A step is accepted if it achieves this share of the decrease that its model promises.
+from .._numerics.backend import xp
+
+# eta: a step is accepted if actual reduction >= eta predicted reduction.
 ACCEPT = 0.1
-# The radius grows by this factor after a step that could have gone further.
+# The radius grows by this factor after a whole step to the boundary.
 _GROWTH = 3.0
 
 
@@ -17,16 +18,15 @@ class Step(NamedTuple):
     direction: Array
     slope: Array  # g'd
     curvature: Array  # d'Hd
-    length: Array  # in the trust region's norm
-    at_edge: Array  # stopped by the radius, or by curvature that is not positive
+    norm: Array  # in the trust region's metric
+    on_boundary: Array  # stopped by the radius, or by curvature that is not positive
     products: Array  # with the Hessian
 
-    def promise(self, share: Array | float = 1.0) -> Array:
-        """The decrease that the model predicts for a share of the step."""
-        return -share * (self.slope + share * self.curvature / 2)
+    def predicted_reduction(self, step_length: Array | float = 1.0) -> Array:
+        return -step_length * (self.slope + step_length * self.curvature / 2)
 
 
-def next_radius(radius: Array, step: Step, share: Array, backtracked: Array) -> Array:
-    """Shrink to the share taken if a longer one failed; grow after a whole step to the edge."""
-    widened = jnp.where(step.at_edge & (share == 1), _GROWTH * radius, radius)
-    return jnp.where(backtracked, jnp.minimum(share * step.length, radius / 2), widened)
+def next_radius(radius: Array, step: Step, step_length: Array, backtracked: Array) -> Array:
+    """After backtracking, the length that was taken (Nocedal and Yuan, 1998)."""
+    widened = xp.where(step.on_boundary & (step_length == 1), _GROWTH * radius, radius)
+    return xp.where(backtracked, xp.minimum(step_length * step.norm, radius / 2), widened)

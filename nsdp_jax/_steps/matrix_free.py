@@ -1,14 +1,15 @@
 """The trust-region subproblem, and a test of curvature, from Hessian products alone."""
 
-import jax.numpy as jnp
 from jax import Array
 
-from .._numerics.arrays import eps, norm, select, tiny
+from .._numerics.arrays import eps, norm, tiny
+from .._numerics.backend import xp
+from .._numerics.control import select
 from .._numerics.krylov import Operator, conjugate_gradients
 from .._numerics.probes import generic
 from .base import Step
 
-# The share of the gradient that a step may leave. Looser steps cost more eigendecompositions.
+# The forcing term: |H d + g| <= FORCING |g|. Looser steps cost more eigendecompositions.
 FORCING = 0.03
 # Past this many products, a new model does more good than another product.
 _PRODUCT_LIMIT = 400
@@ -27,13 +28,13 @@ def steihaug(
     wanted: Array | bool = True,
 ) -> Step:
     """Truncated conjugate gradients within |d / units| <= radius, diagonally preconditioned."""
-    limit = jnp.where(wanted, _PRODUCT_LIMIT, 0)
+    limit = xp.where(wanted, _PRODUCT_LIMIT, 0)
     end = conjugate_gradients(
         product, gradient, diagonal, tolerance=forcing, limit=limit, units=units, radius=radius
     )
     slope = gradient @ end.step
     curvature = end.residual @ end.step - slope
-    return Step(end.step, slope, curvature, norm(end.step / units), end.at_edge, end.products)
+    return Step(end.step, slope, curvature, norm(end.step / units), end.on_boundary, end.products)
 
 
 def search_for_curvature(
@@ -51,12 +52,12 @@ def search_for_curvature(
     generic one has about 1 / sqrt(n) there, so shrinking it far below that rules such curvature
     out. Running out of products rules out nothing.
     """
-    n, start = gradient.size, generic(gradient.shape, gradient.dtype) * jnp.sqrt(diagonal)
-    tolerance, limit = eps(start) ** 0.25 / n**0.5, jnp.where(wanted, _TEST_LIMIT * n, 0)
+    n, start = gradient.size, generic(gradient.shape, gradient.dtype) * xp.sqrt(diagonal)
+    tolerance, limit = eps(start) ** 0.25 / n**0.5, xp.where(wanted, _TEST_LIMIT * n, 0)
     end = conjugate_gradients(product, start, diagonal, tolerance=tolerance, limit=limit)
     factor = radius / (norm(end.direction / units) + tiny(start))
-    factor *= jnp.where(gradient @ end.direction > 0, -1, 1)
+    factor = factor * xp.where(gradient @ end.direction > 0, -1, 1)
     d = factor * end.direction
-    escape = Step(d, gradient @ d, factor**2 * end.curvature, radius, end.at_edge, end.products)
-    none = Step(*map(jnp.zeros_like, escape))._replace(products=end.products)
-    return select(end.at_edge, escape, none), end.converged
+    escape = Step(d, gradient @ d, factor**2 * end.curvature, radius, end.on_boundary, end.products)
+    none = Step(*map(xp.zeros_like, escape))._replace(products=end.products)
+    return select(end.on_boundary, escape, none), end.converged

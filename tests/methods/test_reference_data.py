@@ -8,7 +8,7 @@ import pytest
 import nsdp_jax as nsdp
 from benchmarks import data, judge
 from nsdp_jax import problems
-from nsdp_jax._api.cli import main
+from nsdp_jax._cli import main
 
 
 @pytest.mark.parametrize("name", ["truss1", "truss2", "control1", "qap5", "theta2"])

@@ -8,11 +8,14 @@ from helpers import assert_kkt, symmetric
 
 import nsdp_jax as nsdp
 from benchmarks import sparse_problems
+from nsdp_jax._linear import schur, tiled
+from nsdp_jax._linear.compressed import Compressed
 from nsdp_jax._model import costs
 from nsdp_jax._model.cones import Cones
 from nsdp_jax._model.curvature import Form
 from nsdp_jax._model.program import Program
-from nsdp_jax._model.sparsity import find_pattern, schur_complement
+from nsdp_jax._model.host import HostFunctions
+from nsdp_jax._numerics.backend import stepping
 from nsdp_jax._model.variables import Variables
 
 LINEAR = nsdp.Problem(lambda x, _: x.sum(), lambda x, F: [jnp.tensordot(x, f, 1) for f in F])
@@ -23,16 +26,31 @@ def program_of(problem, x, args):
     return Program.of(problem, Variables.of(x), x, args)
 
 
-@jax.jit
-def formed(F, U, u, V, v):
-    x = jnp.zeros(len(F[0]))
-    program = program_of(LINEAR, x, F)
+def with_pattern(functions, x, pattern, U, u, V, v):
     weights = Cones(x[:0], tuple(a[..., None] * b[:, None] for a, b in zip(u, v, strict=True)))
     factors = [
         [(B * s[:, None]) @ B.mT for B, s in zip(*pair, strict=True)] for pair in ((U, u), (V, v))
     ]
-    pattern, form = find_pattern(program, x), Form(weights, U, V)
-    return pattern.heavy, [schur_complement(program, x, p, form, *factors) for p in (pattern, None)]
+    rows = schur.heavy_rows(*functions.linearise(x), Form(weights, U, V))
+    by_products = schur.by_products(functions.structure, rows, x)
+    return pattern.heavy, [pattern.schur_complement(rows, *factors), by_products]
+
+
+@jax.jit
+def compiled(F, *form):
+    program = program_of(LINEAR, x := jnp.zeros(len(F[0])), F)
+    pattern = tiled.find_pattern(program.structure, program.linearise(x)[0], x)
+    return with_pattern(program, x, pattern, *form)
+
+
+def stepped(F, *form):
+    functions = HostFunctions(program_of(LINEAR, x := np.zeros(len(F[0])), F), "cpu")
+    with stepping():
+        pattern = Compressed(functions.structure, functions.sparse_jacobian(x))
+        return with_pattern(functions, x, pattern, *form)
+
+
+both_ways = pytest.mark.parametrize("formed", [compiled, stepped], ids=["compiled", "stepped"])
 
 
 def expected(F, U, u, V, v):
@@ -42,7 +60,8 @@ def expected(F, U, u, V, v):
 
 
 @pytest.mark.parametrize("seed", range(6))
-def test_any_mixture_of_blocks_and_densities(seed):
+@both_ways
+def test_any_mixture_of_blocks_and_densities(seed, formed):
     rng, shapes, n = np.random.default_rng(seed), [(70, 1), (9, 3), (2, 24)], 90
     density = 10 ** rng.uniform(-3.5, -1.5, n) * rng.choice([0, 1, 500], n, p=[0.1, 0.8, 0.1])
     F = []
@@ -58,7 +77,8 @@ def test_any_mixture_of_blocks_and_densities(seed):
         np.testing.assert_allclose(matrix, expected(*data), rtol=1e-10, atol=1e-9)
 
 
-def test_a_row_whose_pairs_cancel_is_found_again():
+@both_ways
+def test_a_row_whose_pairs_cancel_is_found_again(formed):
     rng, order = np.random.default_rng(0), 24
     b = np.eye(order) - np.roll(np.eye(order), 1, 0)
     F = [b[:, None, :, None] * b[:, None, None]]
@@ -74,7 +94,7 @@ def test_a_max_cut_bound_on_an_odd_cycle_has_its_closed_form():
     n = 61
     laplacian = 2 * np.eye(n) - np.roll(np.eye(n), 1, 0) - np.roll(np.eye(n), -1, 0)
     problem = nsdp.Problem(lambda x, _: x.sum(), lambda x, L: jnp.diag(x) - L / 4)
-    assert costs.sparsity_may_pay(program_of(problem, np.zeros(n), laplacian))
+    assert costs.sparsity_may_pay(program_of(problem, np.zeros(n), laplacian).structure)
     bound = lambda scale: nsdp.solve(problem, np.zeros(n), scale * laplacian).objective
     np.testing.assert_allclose(
         jax.value_and_grad(bound)(1.0), n / 2 * (1 + np.cos(np.pi / n)), 1e-6
@@ -96,7 +116,7 @@ def test_a_batch_of_sparse_problems_lowers_for_cuda_in_float32():
 
 def test_a_long_horizon_with_many_small_blocks_is_feasible_and_stationary():
     case = sparse_problems.long_horizon(50)
-    assert costs.sparsity_may_pay(program_of(*case.instance))
+    assert costs.sparsity_may_pay(program_of(*case.instance).structure)
     sol = nsdp.solve(*case.instance)
     assert case.judge(np.asarray(sol.x))[1] < 1e-7
     assert_kkt(*case.instance[:2], sol, tol=1e-5)

@@ -50,10 +50,10 @@ def test_float32_does_not_round_an_unstable_pole_away(float32):
     A, one = np.diag([1 + 1e-8, 0.5]), np.ones((1, 1))
     B, C = np.ones((2, 1)), np.ones((1, 2))
     problem, x0, args = problems.h2_output_feedback(A, B, B, C, C, one, one, one, dt=1e-3)
-    assert not problem.audit({"K": jnp.zeros((1, 1))}, args)[1]
-    assert problem.audit(
+    assert not problem.holds({"K": jnp.zeros((1, 1))}, args)
+    assert problem.holds(
         {"K": jnp.zeros((1, 1))}, args | {"plant": args["plant"]._replace(A=args["plant"].A / 2)}
-    )[1]
+    )
 
 
 @pytest.mark.parametrize("norm, power", [("hinf", 1), ("h2", 2)])

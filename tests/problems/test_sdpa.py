@@ -6,7 +6,7 @@ import pytest
 from helpers import run_python
 from toy_data import SDPA
 
-from nsdp_jax._api.cli import main
+from nsdp_jax._cli import main
 from nsdp_jax.problems import read_sdpa, write_sdpa
 
 ENTRIES = SDPA.split("\n", 4)[4]

@@ -11,6 +11,8 @@ from benchmarks.data import almost_correlation
 from benchmarks.judge import correlation_error
 from nsdp_jax import problems
 from nsdp_jax._model.curvature import low_rank_response
+from nsdp_jax._numerics.backend import stepping
+from nsdp_jax._numerics.pencil import Pencil
 from nsdp_jax._numerics.quartic import cube_differences
 from nsdp_jax._steps import matrix_free
 from nsdp_jax._steps.dense import more_sorensen
@@ -26,19 +28,23 @@ def best_decrease(H, M, g, radius):
 
 
 @pytest.mark.parametrize("least_curvature", [0.5, -3.0, -1e6])
-def test_dense_steps_are_nearly_the_best_in_the_region(least_curvature):
-    solve = jax.jit(lambda *a, noise: more_sorensen(*a, shift=0.0 * a[3], softest=noise, unit=1.0))
+@pytest.mark.parametrize("stepped", [True, False])
+def test_dense_steps_are_nearly_the_best_in_the_region(least_curvature, stepped):
+    def solve(H, M, g, radius, noise):
+        return more_sorensen(Pencil(H, M), g, radius, shift=0.0 * radius, eigenvector=noise, unit=1.0)
+
+    solve = stepping()(solve) if stepped else jax.jit(solve)
     for case in range(60):
         rng = np.random.default_rng(case)
         root = rng.normal(size=(24, 24)) * 10 ** rng.uniform(-2, 2, 24)
         e, g = np.append(least_curvature, rng.uniform(1, 100, 23)), rng.normal(size=24)
         g[0] *= case % 2  # every other one can be the hard case
         H, M, g, radius = root.T * e @ root, root.T @ root, g @ root, 10 ** rng.uniform(-2, 2)
-        step, _ = solve(H, M, g, radius, noise=np.linalg.solve(root, rng.normal(size=24)))
+        step, _ = solve(H, M, g, np.float64(radius), np.linalg.solve(root, rng.normal(size=24)))
         d = np.asarray(step.direction)
         assert np.sqrt(d @ M @ d) <= 1.101 * radius
-        assert step.promise() == pytest.approx(-g @ d - d @ H @ d / 2)
-        assert step.promise() >= 0.9**3 * best_decrease(H, M, g, radius)
+        assert step.predicted_reduction() == pytest.approx(-g @ d - d @ H @ d / 2)
+        assert step.predicted_reduction() >= 0.9**3 * best_decrease(H, M, g, radius)
 
 
 @pytest.mark.parametrize("x64", [True, False])

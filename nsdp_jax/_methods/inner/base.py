@@ -7,6 +7,7 @@ from jax import Array
 
 from ..._model.cones import Cones
 from ..._model.newton import Model
+from ..._model.oracle import Evaluation
 from ..._steps.base import Step
 
 
@@ -15,23 +16,23 @@ class Request(NamedTuple):
     sizes: Array  # of the variables
     proximal: Array  # added to the Hessian's diagonal
     check: Array  # whether to test that the Hessian is then positive definite
-    gain: Array  # and that a Newton step promises no more than this
+    allowed_reduction: Array  # and that a Newton step predicts no more than this
 
 
 class Proposal(NamedTuple):
     step: Step
     second_order: Array  # the check was asked for, and passed
     change: Cones | None = None  # in the constraints, rotated, if the model has dual estimates
-    correction: Cones | None = None  # the part of the multipliers' step that is of second order
-    bend: Callable[[Array], Array] | None = None  # a trial step -> one that follows the equations
+    correction: Cones | None = None  # Mehrotra's, to the multipliers' step
+    correct: Callable[[Array], Array] | None = None  # adds a second-order correction to a step
 
 
 class Inner(Protocol):
     @property
     def second_order(self) -> bool:
-        """Whether it predicts its decrease and can check curvature."""
+        """Whether it predicts its reduction and can check curvature."""
 
-    def init(self, x: Array) -> Any:
+    def init(self, at: Evaluation) -> Any:
         """What it carries from step to step."""
 
     def propose(self, memory: Any, model: Model, request: Request) -> tuple[Proposal, Any]:

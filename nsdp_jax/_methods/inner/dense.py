@@ -1,25 +1,24 @@
 """Steps from the whole Hessian, in a metric that follows the constraints."""
 
+import dataclasses
 from typing import ClassVar, NamedTuple
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 from jax import Array
 
+from ..._linear.assembly import Sparsity, System, analyse, assemble
 from ..._model.cones import inner_product
-from ..._model.costs import sparsity_may_pay
-from ..._model.curvature import lagrangian_hessian
 from ..._model.newton import Model
-from ..._model.program import Program
+from ..._model.oracle import Evaluation, Oracle
 from ..._numerics.arrays import diagonal, eps, outer, roundoff, tiny
+from ..._numerics.backend import xp
+from ..._numerics.control import repeat_times, select
+from ..._numerics.pencil import Factor, Pencil
 from ..._numerics.probes import generic, probes
 from ..._steps.base import ACCEPT
-from ..._steps.dense import Search, more_sorensen
+from ..._steps.dense import more_sorensen
 from .base import Proposal, Request
-from .linearisation import Fixed, Linearisation, find_fixed, linearise
 
-# The weight in the metric of the constraints' curvature, and the share of it that each step renews.
+# The weight in the metric of the constraints' curvature, and the fraction that each step renews.
 _CURVATURE_WEIGHT, _RENEWAL = 4.0, 0.2
 # Random multipliers along which that curvature is sampled at each step.
 _SAMPLES = 8
@@ -30,133 +29,136 @@ _CORRECTIONS = 3
 class Curving(NamedTuple):
     """How fast the constraints' Jacobian has been changing, as a quadratic form.
 
-    It stops steps whose first-order effects cancel while the second-order ones do not.
+    It stops steps whose first-order effects cancel while the second-order ones do not. With s the
+    last step and Z random multipliers, it is a moving mean of d d' / (mu |s|^2), for the change
+    d = (J(x) - J(x - s))' Z.
     """
 
     form: Array
-    x: Array  # where the last step began
+    before: Evaluation  # at x - s
     seed: Array
+
+    def updated(self, model: Model, metric: Array) -> "Curving":
+        form, at = model.form, model.point.at
+        noise = lambda w: probes(_SAMPLES, w.shape, w.dtype, self.seed) * xp.sqrt(w)
+        samples, step = form.restore(form.weights.map(noise)), at.x - self.before.x
+        now, then = (model.oracle.linearise(each)[1](samples) for each in (at, self.before))
+        moved = step @ (metric + _CURVATURE_WEIGHT * self.form) @ step
+        new = _RENEWAL / (model.weights.factor * moved) * (now - then).T @ (now - then)
+        blend = select(moved > eps(step), (1 - _RENEWAL) * self.form + new, self.form)
+        return Curving(blend, _for_products(at), self.seed + 1)
+
+
+def _for_products(at: Evaluation) -> Evaluation:
+    return Evaluation(at.x, None, None, None, at.jacobian)  # type: ignore[arg-type]
 
 
 class Memory(NamedTuple):
     shift: Array
-    softest: Array
-    fixed: Fixed | None
+    eigenvector: Array
+    sparsity: Sparsity | None
     curving: Curving | None
 
 
-class Dense(eqx.Module):
-    """With dual estimates, a step's length is the relative change that it makes in G.
+@dataclasses.dataclass(frozen=True)
+class Dense:
+    """With dual estimates, a step's norm is the relative change that it makes in G.
 
     That is Dikin's norm, which is the same in any variables and under any congruence of G.
     """
 
-    program: Program
+    oracle: Oracle
     primal_dual: bool
     second_order: ClassVar[bool] = True
 
-    @property
-    def _sparse(self) -> bool:
-        return self.primal_dual and sparsity_may_pay(self.program)
-
-    def init(self, x: Array) -> Memory:
-        zeros, curving = jnp.zeros_like(x), None
-        if self.primal_dual and not self.program.affine_constraints:
-            curving = Curving(outer(zeros), x, jnp.array(0))
-        fixed = find_fixed(self.program, x, self._sparse)
-        return Memory(jnp.zeros((), x.dtype), zeros, fixed, curving)
+    def init(self, at: Evaluation) -> Memory:
+        zeros, curving = xp.zeros_like(at.x), None
+        if self.primal_dual and not self.oracle.structure.affine_constraints:
+            curving = Curving(outer(zeros), _for_products(at), xp.array(0))
+        return Memory(xp.zeros((), at.x.dtype), zeros, analyse(self.oracle, at), curving)
 
     def propose(self, memory: Memory, model: Model, request: Request) -> tuple[Proposal, Memory]:
-        program, x, local = (
-            self.program,
-            model.point.x,
-            linearise(model, memory.fixed, self._sparse),
+        structure, x, system = (
+            self.oracle.structure,
+            model.point.at.x,
+            assemble(model, memory.sparsity),
         )
-        own, rows = lagrangian_hessian(program, x, model.multipliers), local.equations
-        hessian = own + local.cones + (rows * model.weights.eq_weight) @ rows.T
-        added = jnp.diag(model.stiffness + request.proximal)
+        hessian, rows = system.lagrangian + system.cones, system.equations
+        if rows.size:
+            hessian = hessian + (rows * model.weights.eq_weight) @ rows.T
+        added = model.stiffness + request.proximal
 
-        metric, unit = jnp.diag(request.sizes**-2) / x.size**0.5, model.gap
+        metric, unit = xp.diag(request.sizes**-2 / x.size**0.5), model.complementarity
         if self.primal_dual:
-            metric += 2 * local.cones / model.gap
+            metric = metric + 2 * system.cones / model.complementarity
         else:
-            unit = jnp.max(
-                jnp.abs(model.gradient) * request.sizes + request.proximal / diagonal(metric)
+            unit = xp.max(
+                xp.abs(model.gradient) * request.sizes + request.proximal / diagonal(metric)
             )
-        curving = memory.curving and _updated(memory.curving, model, metric)
+        curving = memory.curving and memory.curving.updated(model, metric)
         if curving is not None:
-            metric += _CURVATURE_WEIGHT * curving.form
+            metric = metric + _CURVATURE_WEIGHT * curving.form
         # A variable that nothing moves stays exactly where it is. The noise breaks any symmetry.
-        noise = jnp.any(hessian != 0, axis=1) * generic(x.shape, x.dtype) / diagonal(metric) ** 0.5
+        noise = xp.any(hessian != 0, axis=1) * generic(x.shape, x.dtype) / diagonal(metric) ** 0.5
+        pencil = Pencil(hessian + xp.diag(added), metric)
         step, search = more_sorensen(
-            hessian + added,
-            metric,
+            pencil,
             model.gradient,
             request.radius,
-            shift=jnp.where(request.check | program.linear, 0, memory.shift),
-            softest=memory.softest + eps(x) ** 0.25 * noise,
+            shift=xp.where(request.check | structure.linear, 0, memory.shift),
+            eigenvector=memory.eigenvector + eps(x) ** 0.25 * noise,
             unit=unit + tiny(x),
-            convex=program.linear and self.primal_dual,
+            convex=structure.linear and self.primal_dual,
         )
-        proposal = Proposal(step, request.check & (search.decrement < 2 * request.gain))
+        proposal = Proposal(
+            step, request.check & (search.decrement < 2 * request.allowed_reduction)
+        )
         if self.primal_dual:
-            proposal = _corrected(proposal, model, local, own + added, search, request)
-        if program.curved_equations:
-            proposal = proposal._replace(bend=lambda d: self._bent(d, model, rows, search, metric))
-        return proposal, Memory(search.shift, search.softest, memory.fixed, curving)
-
-    def _bent(self, step: Array, model: Model, rows: Array, search: Search, metric: Array) -> Array:
-        """The step, plus Gauss-Newton corrections for the equations' curvature."""
-        x, g, size = model.point.x, model.point.values.eq, lambda d: jnp.sqrt(d @ metric @ d)
-        rounding = roundoff(x) * (jnp.abs(g) + jnp.abs(x) @ jnp.abs(rows))
-
-        def correct(_: Array, bent: Array) -> Array:
-            left = self.program.constraints(x + bent).eq - g - bent @ rows
-            left = jnp.where(jnp.abs(left) > rounding, left, 0)
-            extra = search.solve(rows @ (model.weights.eq_weight * left))
-            return step - extra * jnp.minimum(1, size(step) / (size(extra) + tiny(x)))
-
-        return jax.lax.fori_loop(0, _CORRECTIONS, correct, step)
+            proposal = _with_corrector(proposal, model, system, added, search.factor, request)
+        if structure.curved_equations:
+            correct = lambda d: _second_order_corrected(d, model, rows, search.factor, pencil)
+            proposal = proposal._replace(correct=correct)
+        return proposal, Memory(search.shift, search.eigenvector, memory.sparsity, curving)
 
 
-def _corrected(
-    proposal: Proposal,
-    model: Model,
-    local: Linearisation,
-    rest: Array,
-    search: Search,
-    request: Request,
+def _second_order_corrected(
+    step: Array, model: Model, rows: Array, factor: Factor, pencil: Pencil
+) -> Array:
+    """The step, less K^-1 A' a (g(x + d) - g - A d), against the Maratos effect (Fletcher, 1982)."""
+    x, g = model.point.at.x, model.point.at.values.eq
+    size = lambda d: xp.sqrt(d @ pencil.metric_product(d))
+    rounding = roundoff(x) * (xp.abs(g) + xp.abs(x) @ xp.abs(rows))
+
+    def correct(corrected: Array) -> Array:
+        left = model.oracle.evaluate(x + corrected).values.eq - g - corrected @ rows
+        left = xp.where(xp.abs(left) > rounding, left, 0)
+        extra = factor.solve(rows @ (model.weights.eq_weight * left))
+        return step - extra * xp.minimum(1, size(step) / (size(extra) + tiny(x)))
+
+    return repeat_times(_CORRECTIONS, correct, step)
+
+
+def _with_corrector(
+    proposal: Proposal, model: Model, system: System, added: Array, factor: Factor, request: Request
 ) -> Proposal:
-    """A Newton step with Mehrotra's corrector, if it still descends.
+    """A Newton step with Mehrotra's (1992) corrector, if it still descends.
 
-    `rest` is the Hessian less the constraints' form. That form grows as 1 / mu, and the rounding in
-    its factor with it. So the corrector solves for the whole residual, which also refines the step.
+    The Schur complement grows as 1 / mu, and the rounding in the factor K with it. So the corrector
+    solves for the whole residual, which also refines the step. `added` is on K's diagonal.
     """
-    step, tree, push, pull = proposal.step, jax.tree.map, local.push, local.pull
-    change = push(step.direction)
+    step, change = proposal.step, system.push(proposal.step.direction)
     correction = model.second_order_term(change)
     # The corrector's effect on the slope is g' K^-1 pull(correction).
     descends = step.slope - inner_product(change, correction) < ACCEPT * step.slope
-    use = descends & ~step.at_edge & ~request.proximal.any()
-    correction = tree(lambda c: jnp.where(use, c, 0), correction)
-    force = tree(lambda w, dc, c: w * dc - c, model.form.weights, change, correction)
-    extra = search.solve(-model.gradient - rest @ step.direction - pull(force))
-    extra = jnp.where(step.at_edge, 0, extra)
-    direction, change = step.direction + extra, tree(jnp.add, change, push(extra))
+    use = descends & ~step.on_boundary & ~request.proximal.any()
+    correction = correction.map(lambda c: xp.where(use, c, 0))
+    response = model.form.weights.map(lambda w, dc, c: w * dc - c, change, correction)
+    rest = system.lagrangian @ step.direction + added * step.direction
+    extra = xp.where(
+        step.on_boundary, 0, factor.solve(-model.gradient - rest - system.pull(response))
+    )
+    direction, change = step.direction + extra, change.map(xp.add, system.push(extra))
     slope = model.gradient @ direction
-    curvature = jnp.where(step.at_edge, step.curvature, -slope)
+    curvature = xp.where(step.on_boundary, step.curvature, -slope)
     step = step._replace(direction=direction, slope=slope, curvature=curvature)
     return proposal._replace(step=step, change=change, correction=correction)
-
-
-def _updated(curving: Curving, model: Model, metric: Array) -> Curving:
-    form, x = model.form, model.point.x
-    noise = lambda w: probes(_SAMPLES, w.shape, w.dtype, curving.seed) * jnp.sqrt(w)
-    samples = form.restore(jax.tree.map(noise, form.weights))
-    pulls = lambda x: jax.vmap(jax.vjp(model.program.constraints, x)[1])(samples)[0]
-    change = jnp.subtract(*jax.vmap(pulls)(jnp.stack([x, curving.x]))).T
-    moved = (x - curving.x) @ (metric + _CURVATURE_WEIGHT * curving.form) @ (x - curving.x)
-    blend = (1 - _RENEWAL) * curving.form + _RENEWAL / (
-        model.weights.mu * moved
-    ) * change @ change.T
-    return Curving(jnp.where(moved > eps(x), blend, curving.form), x, curving.seed + 1)

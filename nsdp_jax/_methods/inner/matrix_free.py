@@ -1,32 +1,34 @@
 """Steps from Hessian products alone."""
 
+import dataclasses
 from typing import Any, ClassVar
 
-import equinox as eqx
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from ..._model.curvature import preconditioner, response
 from ..._model.newton import Model
-from ..._model.program import Program
+from ..._model.oracle import Evaluation, Oracle
 from ..._numerics.arrays import eps, roundoff
+from ..._numerics.backend import xp
+from ..._numerics.control import either
 from ..._numerics.krylov import Operator
 from ..._steps.base import Step
 from ..._steps.matrix_free import FORCING, search_for_curvature, steihaug
 from .base import Proposal, Request
 
 
-class MatrixFree(eqx.Module):
-    program: Program
+@dataclasses.dataclass(frozen=True)
+class MatrixFree:
+    oracle: Oracle
     second_order: ClassVar[bool] = True
 
-    def init(self, x: Array) -> None:
+    def init(self, at: Evaluation) -> None:
         return None
 
     def propose(self, memory: None, model: Model, request: Request) -> tuple[Proposal, None]:
-        program, x, radius = self.program, model.point.x, request.radius
-        push, pull = program.linearise(x)
-        lagrangian, respond = program.hessian_product(x, model.multipliers), response(model.form)
+        oracle, at, radius = self.oracle, model.point.at, request.radius
+        x, (push, pull) = at.x, oracle.linearise(at)
+        lagrangian, respond = oracle.hessian_product(at, model.multipliers), response(model.form)
         # Radii are root mean squares, so that 1 lets every variable change by its size.
         units, shift = request.sizes * x.size**0.5, model.stiffness + request.proximal
         own = lambda h: lagrangian(h) + shift * h
@@ -52,9 +54,11 @@ class MatrixFree(eqx.Module):
             found = search(own, preconditioner(own, pull, None, units), request.check)
             padded = lambda h: whole(h) + roundoff(x) * diagonal * h
             further = lambda: search(padded, diagonal, request.check & ~found[1])
-            return lax.cond(found[1], lambda: found, further)
+            return either(found[1], lambda: found, further)
 
         # A linear problem has no negative curvature to look for.
-        step, convex = descend() if program.linear else lax.cond(request.check, check, descend)
+        step, convex = (
+            descend() if oracle.structure.linear else either(request.check, check, descend)
+        )
         change = None if model.duals is None else model.form.rotate(push(step.direction))
-        return Proposal(step, jnp.asarray(convex), change), None
+        return Proposal(step, xp.asarray(convex), change), None

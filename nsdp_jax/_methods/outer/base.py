@@ -1,21 +1,24 @@
 """What the loop asks of an outer method."""
 
-import enum
 from typing import Any, NamedTuple, Protocol
 
-import jax.numpy as jnp
 from jax import Array
 
 from ..._model.assessment import Assessment
 from ..._model.cones import Cones
 from ..._model.merit import Duals, Point, Weights
+from ..._model.oracle import Evaluation
+from ..._model.structure import Structure
 from ..._numerics.arrays import eps
+from ..._numerics.backend import working_dtype, xp
 
-# The objective has settled when the gap, and its change over an outer step, are this share of it.
+# f has settled when the duality gap, and f's change over an outer step, are this fraction of it.
 SETTLED = 1e-4
+# A new subproblem starts with at least this radius.
+_LEAST_FIRST_RADIUS = 0.25
 
 
-class Ending(enum.IntEnum):
+class Exit:
     """How a subproblem ended."""
 
     NOT_YET = 0
@@ -25,32 +28,30 @@ class Ending(enum.IntEnum):
     RUNAWAY = 4  # the objective is winning against the constraints
 
 
-def first_ending(conditions: dict[Ending, Array]) -> Array:
-    ending = jnp.array(Ending.NOT_YET.value)
-    for member, condition in reversed(conditions.items()):
-        ending = jnp.where(condition, member.value, ending)
-    return ending
-
-
 class Progress(NamedTuple):
-    """How the inner steps are going."""
+    """How the inner steps are going. All but the first two describe the last of them."""
 
     radius: Array
     steps: Array  # in this subproblem
-    share: Array  # the lesser of the shares taken of the last primal and dual steps
-    at_edge: Array
-    promise: Array  # what its model predicted for the whole of it
-    gap: Array  # `Model.gap` before it
-    decrease: Array  # what it achieved
+    step_length: Array  # the lesser of the primal and the dual one; 0 if the step failed
+    on_boundary: Array  # of the trust region
+    predicted_reduction: Array  # for the whole step
+    complementarity: Array  # `Model.complementarity` before it
+    reduction: Array  # in the merit
     checked: Array  # there was no step, for the point passed the second-order check
 
+    @classmethod
+    def start(cls, x: Array) -> "Progress":
+        zero, no = xp.zeros((), x.dtype), xp.array(False)
+        return cls(zero + 1, xp.array(0), zero, no, zero, zero, zero, no)
+
     @property
-    def stuck(self) -> Array:
+    def is_stuck(self) -> Array:
         return self.radius < eps(self.radius) ** 0.5
 
-    def renewed(self, ending: Array) -> "Progress":
+    def renewed(self, exit: Array) -> "Progress":
         """New weights make a new function, so a radius that the old one shrank is raised."""
-        radius = jnp.maximum(self.radius * (ending != Ending.RUNAWAY), 0.25)
+        radius = xp.maximum(self.radius * (exit != Exit.RUNAWAY), _LEAST_FIRST_RADIUS)
         return self._replace(radius=radius, steps=0 * self.steps)
 
 
@@ -71,33 +72,37 @@ class Warm(NamedTuple):
     """What is known at a start that is near a solution."""
 
     multipliers: Cones  # zero if unknown
-    penalty: Array  # the last `Weights.mu`, if the same method made it; else 0
+    factor: Array  # the last `Weights.factor`, if the same method made it; else 0
     near: Array | bool  # if not, the rest means nothing
     exact: Array | bool  # the point already meets the first-order conditions
 
+    @classmethod
+    def cold(cls, structure: Structure) -> "Warm":
+        return cls(structure.zeros(), xp.zeros((), working_dtype()), False, False)
+
 
 class Outer(Protocol):
-    def start(self, x: Array, warm: Warm) -> Subproblem:
+    def start(self, at: Evaluation, warm: Warm) -> Subproblem:
         """The first subproblem."""
 
-    def curvature_test(self, problem: Subproblem, gradient: Array) -> tuple[Array, Array] | None:
+    def curvature_test(self, subproblem: Subproblem, gradient: Array) -> tuple[Array, Array] | None:
         """Whether to check the point, and the shift for it, if the method makes its own checks."""
 
-    def observe(self, problem: Subproblem, progress: Progress) -> tuple[Subproblem, Array]:
-        """Called after every step. Gives an `Ending`."""
+    def observe(self, subproblem: Subproblem, progress: Progress) -> tuple[Subproblem, Array]:
+        """Called after every step. Gives an `Exit`."""
 
-    def is_final(self, problem: Subproblem, found: Assessment) -> Array:
+    def is_final(self, subproblem: Subproblem, found: Assessment) -> Array:
         """Whether this subproblem is close enough to the problem to finish on."""
 
     def update(
-        self, problem: Subproblem, progress: Progress, ending: Array, found: Assessment
+        self, subproblem: Subproblem, progress: Progress, exit: Array, found: Assessment
     ) -> tuple[Subproblem, Array]:
         """The next subproblem, and whether the weights can go no further."""
 
-    def report(self, problem: Subproblem, stationarity: Array) -> tuple[Array, Array]:
+    def report(self, subproblem: Subproblem, stationarity: Array) -> tuple[Array, Array]:
         """The history's `epsilon` and `penalty`."""
 
 
 def violation_limit(point: Point, eq_sizes: Array, least: Array) -> Array:
-    """Past half of this the iterates are running away, and no step may pass the whole."""
-    return 4 * jnp.maximum(point.violation(eq_sizes), least)
+    """A filter's theta_max: no step may pass it, and past its half the iterates are running away."""
+    return 4 * xp.maximum(point.violation(eq_sizes), least)

@@ -1,13 +1,12 @@
 """Changing the congruence in which the barrier judges each matrix."""
 
-import jax.numpy as jnp
 from jax import Array
 
 from ..._model.assessment import Assessment
-from ..._model.merit import Duals, evaluate, implied_duals
-from ..._model.program import Program
+from ..._model.merit import Duals, Point, implied_duals
 from ..._model.scaling import Units
 from ..._numerics.arrays import diagonal_matrix, from_spectrum, matmul, outer, roundoff
+from ..._numerics.backend import xp
 from ..._numerics.linalg import eigh
 from .base import Subproblem
 
@@ -15,47 +14,45 @@ from .base import Subproblem
 _STRETCH = 10.0
 
 
-def stretched(problem: Subproblem, outside: list[Array]) -> Subproblem:
+def stretched(subproblem: Subproblem, outside: list[Array]) -> Subproblem:
     """Judge each eigenvalue of these matrices against its own size, by putting it 4 widths from 0.
 
     In a fixed scale the cheapest way to shrink a violation is to shrink the whole matrix, as when a
     Lyapunov matrix collapses to zero.
     """
-    weights, point = problem.weights, problem.point
+    weights, point = subproblem.weights, subproblem.point
     stretches = [
-        jnp.where(out, jnp.clip(4 * kernel.width / jnp.abs(t), 1 / _STRETCH, _STRETCH), 1)
+        xp.where(out, xp.clip(4 * kernel.width / xp.abs(t), 1 / _STRETCH, _STRETCH), 1)
         for out, kernel, t in zip(outside, weights.kernels, point.spectra, strict=True)
     ]
     parts = zip(weights.congruence, point.vectors, stretches, strict=True)
     congruence = tuple(matmul(t, p) * s[:, None] ** 0.5 for t, p, s in parts)
     weights = weights._replace(congruence=congruence)
     point = point._replace(
-        spectra=tuple(map(jnp.multiply, point.spectra, stretches)),
-        vectors=tuple(diagonal_matrix(jnp.ones_like(s)) for s in stretches),
+        spectra=tuple(map(xp.multiply, point.spectra, stretches)),
+        vectors=tuple(diagonal_matrix(xp.ones_like(s)) for s in stretches),
     )
-    duals = problem.duals and implied_duals(weights, point)._replace(y=problem.duals.y)
-    return problem._replace(weights=weights, point=point, duals=duals)
+    duals = subproblem.duals and implied_duals(weights, point)._replace(y=subproblem.duals.y)
+    return subproblem._replace(weights=weights, point=point, duals=duals)
 
 
-def remeasured(
-    program: Program, problem: Subproblem, found: Assessment, units: Units
-) -> Subproblem:
+def remeasured(subproblem: Subproblem, found: Assessment, units: Units) -> Subproblem:
     """Judge the matrices inside their cones by the sizes of their rows, where those have fallen.
 
     In the sizes of a distant start every slack looks small, and the barrier would never fade.
     """
-    weights, duals = problem.weights, problem.duals
+    weights, duals = subproblem.weights, subproblem.duals
     inside = [kernel.width[..., None] == 0 for kernel in weights.kernels]
     roots = [
-        jnp.minimum(a, b) ** 0.5 for a, b in zip(found.scales.rows.psd, units.rows.psd, strict=True)
+        xp.minimum(a, b) ** 0.5 for a, b in zip(found.scales.rows.psd, units.rows.psd, strict=True)
     ]
     fresh = (diagonal_matrix(1 / r) for r in roots)
-    weights = weights._replace(congruence=tuple(map(jnp.where, inside, fresh, weights.congruence)))
+    weights = weights._replace(congruence=tuple(map(xp.where, inside, fresh, weights.congruence)))
     if duals is not None:
         scaled = (z * outer(r) for z, r in zip(found.multipliers.psd, roots, strict=True))
         kept = map(from_spectrum, duals.vectors, duals.spectra)
-        parts = list(map(eigh, map(jnp.where, inside, scaled, kept)))
-        spectra = tuple(jnp.maximum(z, roundoff(z) * z[:, -1:]) for z, _ in parts)
+        parts = list(map(eigh, map(xp.where, inside, scaled, kept)))
+        spectra = tuple(xp.maximum(z, roundoff(z) * z[:, -1:]) for z, _ in parts)
         duals = Duals(duals.y, spectra, tuple(vectors for _, vectors in parts))
-    point = evaluate(program, weights.congruence, None, problem.point.x)
-    return problem._replace(weights=weights, point=point, duals=duals)
+    point = Point.of(subproblem.point.at, weights.congruence, None)
+    return subproblem._replace(weights=weights, point=point, duals=duals)

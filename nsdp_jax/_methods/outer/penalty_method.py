@@ -1,19 +1,21 @@
 """The paper's Algorithm 1."""
 
+import dataclasses
 from typing import NamedTuple
 
-import equinox as eqx
-import jax.numpy as jnp
 from jax import Array
 
-from ..._model.assessment import Assessment, feasibility
+from ..._model.assessment import Assessment, is_feasible
 from ..._model.kernels import Quartic
-from ..._model.merit import Point, Weights, evaluate, merit
-from ..._model.program import Program
+from ..._model.merit import Point, Weights, merit
+from ..._model.oracle import Evaluation
 from ..._model.scaling import Units
+from ..._model.structure import Structure
 from ..._numerics.arrays import diagonal_matrix, eps, largest, norm, total
+from ..._numerics.backend import xp
+from ..._numerics.control import select
 from ..settings import PenaltyMethod, TrustRegion
-from .base import Ending, Progress, Subproblem, Warm, first_ending
+from .base import Exit, Progress, Subproblem, Warm
 
 # delta_k starts at 1 / 2 and falls by this factor, until it is `tol` / 2.
 _DELTA_FACTOR = 0.2
@@ -22,8 +24,7 @@ _FIRST_ORDER_STEPS = 500
 
 
 class Memory(NamedTuple):
-    origin: Array  # x_0
-    start_objective: Array
+    origin: Evaluation  # at x_0
     ceiling: Array  # f(x_0), or infinity if x_0 is infeasible and so no place to go back to
     violation: Array  # u_k; infinity for k = 0
     level: Array  # delta_k, before it is put in the problem's units
@@ -32,87 +33,82 @@ class Memory(NamedTuple):
 
 def _violation(point: Point) -> Array:
     """u = max(|g|, |[-G]_+|)."""
-    squares = total(jnp.maximum(-t, 0) ** 2 for t in point.spectra)
-    return jnp.maximum(norm(point.values.eq), jnp.sqrt(squares))
+    squares = total(xp.maximum(-t, 0) ** 2 for t in point.spectra)
+    return xp.maximum(norm(point.at.values.eq), xp.sqrt(squares))
 
 
 def _gradient_unit(size: Array, variables: Array) -> Array:
-    reach = jnp.max(variables)
-    return jnp.minimum(1, size / reach / jnp.maximum(reach, 1))
+    reach = xp.max(variables)
+    return xp.minimum(1, size / reach / xp.maximum(reach, 1))
 
 
-class Algorithm1(eqx.Module):
-    program: Program
+@dataclasses.dataclass(frozen=True)
+class Algorithm1:
+    structure: Structure
     units: Units
     tol: float
     settings: PenaltyMethod
 
     def _weights(self, gamma: Array) -> Weights:
         """A matrix marked `Interior` gets a shift that vanishes, yet pushes ever harder at 0."""
-        rows, marks = (
-            self.units.rows,
-            self.program.layout.by_matrix(self.program.structure.interior),
-        )
-        ones = tuple(diagonal_matrix(jnp.ones_like(r)) for r in rows.psd)
+        rows, marks = self.units.rows, self.structure.interior_matrices
+        ones = tuple(diagonal_matrix(xp.ones_like(r)) for r in rows.psd)
         shift = tuple(m[..., None] * gamma**-0.25 * one for m, one in zip(marks, ones, strict=True))
-        equations = jnp.full_like(rows.eq, gamma), jnp.zeros_like(rows.eq)
+        equations = xp.full_like(rows.eq, gamma), xp.zeros_like(rows.eq)
         return Weights(gamma, tuple(Quartic() for _ in ones), ones, shift, *equations, None)
 
-    def start(self, x: Array, warm: Warm) -> Subproblem:
-        units = self.units
-        weights = self._weights(jnp.where(warm.penalty > 0, warm.penalty, self.settings.gamma0))
-        point = evaluate(self.program, weights.congruence, weights.shift, x)
-        inf, level = jnp.full((), jnp.inf, x.dtype), jnp.full((), 0.5, x.dtype)
-        ceiling = jnp.where(
-            feasibility(point.values, units.rows, self.tol)[0], point.objective, inf
-        )
+    def start(self, at: Evaluation, warm: Warm) -> Subproblem:
+        x, units = at.x, self.units
+        weights = self._weights(xp.where(warm.factor > 0, warm.factor, self.settings.gamma0))
+        point = Point.of(at, weights.congruence, weights.shift)
+        inf, level = xp.full((), xp.inf, x.dtype), xp.full((), 0.5, x.dtype)
+        ceiling = xp.where(is_feasible(at.values, units.rows, self.tol, False), at.objective, inf)
         delta = level * _gradient_unit(units.objective, units.typical)
-        memory = Memory(x, point.objective, ceiling, inf, level, delta)
+        memory = Memory(at, ceiling, inf, level, delta)
         return Subproblem(weights, point, None, inf, memory)
 
-    def curvature_test(self, problem: Subproblem, gradient: Array) -> tuple[Array, Array]:
-        return norm(gradient) <= problem.memory.delta, problem.memory.delta
+    def curvature_test(self, subproblem: Subproblem, gradient: Array) -> tuple[Array, Array]:
+        return norm(gradient) <= subproblem.memory.delta, subproblem.memory.delta
 
-    def observe(self, problem: Subproblem, progress: Progress) -> tuple[Subproblem, Array]:
-        point, units, violation = problem.point, self.units, _violation(problem.point)
+    def observe(self, subproblem: Subproblem, progress: Progress) -> tuple[Subproblem, Array]:
+        point, units, violation = subproblem.point, self.units, _violation(subproblem.point)
         # A violation, or a fall in f, this far past its size means the subproblem has no minimum.
         far = eps(violation) ** -0.5
-        fallen = problem.memory.start_objective - point.objective > far * units.objective
+        fallen = subproblem.memory.origin.objective - point.at.objective > far * units.objective
         runaway = violation > far * largest([units.rows.eq, *units.rows.psd], 1.0)
-        limit = jnp.inf if isinstance(self.settings.inner, TrustRegion) else _FIRST_ORDER_STEPS
-        return problem, first_ending(
+        limit = xp.inf if isinstance(self.settings.inner, TrustRegion) else _FIRST_ORDER_STEPS
+        return subproblem(
             {
-                Ending.SOLVED: progress.checked,
-                Ending.RUNAWAY: runaway | (fallen & (violation > self.tol)),
-                Ending.STUCK: progress.radius < eps(violation),
-                Ending.SLOW: progress.steps >= limit,
+                Exit.SOLVED: progress.checked,
+                Exit.RUNAWAY: runaway | (fallen & (violation > self.tol)),
+                Exit.STUCK: progress.radius < eps(violation),
+                Exit.SLOW: progress.steps >= limit,
             }
         )
 
-    def is_final(self, problem: Subproblem, found: Assessment) -> Array:
-        return problem.memory.level <= self.tol / 2
+    def is_final(self, subproblem: Subproblem, found: Assessment) -> Array:
+        return subproblem.memory.level <= self.tol / 2
 
     def update(
-        self, problem: Subproblem, progress: Progress, ending: Array, found: Assessment
+        self, subproblem: Subproblem, progress: Progress, exit: Array, found: Assessment
     ) -> tuple[Subproblem, Array]:
-        settings, point, memory = self.settings, problem.point, problem.memory
-        violation, runaway = _violation(point), ending == Ending.RUNAWAY
+        settings, point, memory = self.settings, subproblem.point, subproblem.memory
+        violation, runaway = _violation(point), exit == Exit.RUNAWAY
         slow = runaway | (violation > settings.eta * memory.violation)
-        weights = self._weights(jnp.where(slow, settings.theta, 1) * problem.weights.mu)
+        weights = self._weights(xp.where(slow, settings.theta, 1) * subproblem.weights.factor)
         # The paper tests this with the old gamma, but its proof of feasibility needs the new.
-        restart = runaway | (merit(weights, point) > memory.ceiling)
-        restart &= runaway | (not any(self.program.structure.interior))
-        x = jnp.where(restart, memory.origin, point.x)
-        point = evaluate(self.program, weights.congruence, weights.shift, x)
+        above = (merit(weights, point) > memory.ceiling) & (not any(self.structure.interior))
+        at = select(runaway | above, memory.origin, point.at)
+        point = Point.of(at, weights.congruence, weights.shift)
 
-        level = jnp.maximum(_DELTA_FACTOR * memory.level, self.tol / 2)
+        level = xp.maximum(_DELTA_FACTOR * memory.level, self.tol / 2)
         scales = found.scales
-        unit = _gradient_unit(scales.slope + jnp.max(scales.stiffness), scales.variables)
-        advanced = violation, level, jnp.minimum(memory.delta, level * unit)
+        unit = _gradient_unit(scales.slope + xp.max(scales.stiffness), scales.variables)
+        advanced = violation, level, xp.minimum(memory.delta, level * unit)
         kept = memory.violation, memory.level, memory.delta
-        memory = Memory(*memory[:3], *map(jnp.where, [runaway] * 3, kept, advanced))
-        exhausted = weights.mu > settings.gamma0 / eps(violation) ** 3
-        return problem._replace(weights=weights, point=point, memory=memory), exhausted
+        memory = Memory(memory.origin, memory.ceiling, *select(runaway, kept, advanced))
+        exhausted = weights.factor > settings.gamma0 / eps(violation) ** 3
+        return subproblem._replace(weights=weights, point=point, memory=memory), exhausted
 
-    def report(self, problem: Subproblem, stationarity: Array) -> tuple[Array, Array]:
-        return problem.memory.delta, problem.weights.mu
+    def report(self, subproblem: Subproblem, stationarity: Array) -> tuple[Array, Array]:
+        return subproblem.memory.delta, subproblem.weights.factor

@@ -1,17 +1,17 @@
-"""Newton's method on a projection's multipliers, within a trust region."""
+"""Newton's method on a projection's multipliers, within a trust region (Qi and Sun, 2006)."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
-from ..._numerics.arrays import eps, largest, norm, roundoff, select, tiny, total
-from ..._numerics.transforms import repeat, zeros_like_result
+from ..._numerics.arrays import eps, largest, norm, roundoff, tiny, total
+from ..._numerics.backend import xp
+from ..._numerics.control import repeat, select
 from ..._steps.base import ACCEPT, Step, next_radius
 from ..._steps.matrix_free import steihaug
 from ..history import Log
-from .geometry import Geometry, Nearest
+from .geometry import Nearest, Projection
 
 # With no strictly feasible point the multipliers never settle, so the steps are limited.
 _STEP_LIMIT = 50
@@ -28,17 +28,17 @@ class Iterate(NamedTuple):
     log: Log
 
 
-def _excess(geometry: Geometry, at: Nearest, row_sizes: Array, tol: float) -> Array:
+def _excess(projection: Projection, at: Nearest, row_sizes: Array, tol: float) -> Array:
     """The error in the equations, as a multiple of the aim or of what rounding allows."""
-    y, g = at.multipliers.eq, jnp.abs(at.g)
-    noise = eps(g) / _AIM * jnp.sqrt(geometry.eq_curvature) * largest(map(jnp.abs, at.spectra))
-    gap = _AIM * tol * jnp.minimum(jnp.abs(at.merit), 1) + jnp.sum(jnp.abs(y) * noise) + tiny(g)
-    allowed = _AIM * tol * jnp.minimum(row_sizes, 1) + noise
-    return jnp.maximum(largest([g / allowed]), jnp.sum(jnp.abs(y) * g) / gap)
+    y, g = at.multipliers.eq, xp.abs(at.g)
+    noise = eps(g) / _AIM * xp.sqrt(projection.eq_curvature) * largest(map(xp.abs, at.spectra))
+    gap = _AIM * tol * xp.minimum(xp.abs(at.merit), 1) + xp.sum(xp.abs(y) * noise) + tiny(g)
+    allowed = _AIM * tol * xp.minimum(row_sizes, 1) + noise
+    return xp.maximum(largest([g / allowed]), xp.sum(xp.abs(y) * g) / gap)
 
 
 def iterate(
-    geometry: Geometry,
+    projection: Projection,
     y: Array,
     *,
     wanted: Array,
@@ -49,35 +49,38 @@ def iterate(
     record: Callable[[Log, Nearest, Array], Log],
 ) -> Iterate:
     """Start from y, if `wanted`. `record` is told each point, and whether a step led to it."""
-    units = geometry.eq_curvature**-0.5
+    units = projection.eq_curvature**-0.5
 
     def advance(it: Iterate) -> Iterate:
-        first, promise = it.first_error == 0, it.step.promise()
-        trial = geometry.nearest(it.point.multipliers.eq + it.step.direction)
+        first, predicted = it.first_error == 0, it.step.predicted_reduction()
+        trial = projection.nearest(it.point.multipliers.eq + it.step.direction)
         size = total(e * e for e in trial.spectra)
-        rounding = roundoff(y) * (size + jnp.abs(trial.merit)) + tiny(y)
-        accepted = it.point.merit - trial.merit + rounding >= ACCEPT * promise
-        radius = next_radius(it.radius, it.step, jnp.where(accepted, 1, 0.25), ~accepted)
+        rounding = roundoff(y) * (size + xp.abs(trial.merit)) + tiny(y)
+        accepted = it.point.merit - trial.merit + rounding >= ACCEPT * predicted
+        radius = next_radius(it.radius, it.step, xp.where(accepted, 1, 0.25), ~accepted)
         point = select(first | accepted, trial, it.point)
         log = record(it.log.counted(inner=~first, eighs=1), point, accepted & ~first)
 
         error = norm(point.g * units)
         # From a warm start, y says what the error would have been without it.
-        first_error = jnp.where(
-            first, jnp.maximum(error, norm(y / units)) + tiny(y), it.first_error
+        first_error = xp.where(first, xp.maximum(error, norm(y / units)) + tiny(y), it.first_error)
+        radius = xp.where(first, xp.sqrt(size) + error / _AIM, radius)
+        excess = _excess(projection, point, row_sizes, tol)
+        running = (excess > 1) & (log.inner_steps < xp.minimum(max_steps, _STEP_LIMIT))
+        running = running & (
+            first | (predicted > rounding) | (2 * error < norm(it.point.g * units))
         )
-        radius = jnp.where(first, jnp.sqrt(size) + error / _AIM, radius)
-        excess = _excess(geometry, point, row_sizes, tol)
-        running = (excess > 1) & (log.inner_steps < jnp.minimum(max_steps, _STEP_LIMIT))
-        running &= first | (promise > rounding) | (2 * error < norm(it.point.g * units))
-        forcing = jnp.maximum(jnp.minimum(_AIM / 2, error / first_error), 0.25 / excess)
-        hessian, diagonal = geometry.dual_hessian(point), geometry.eq_curvature
+        forcing = xp.maximum(xp.minimum(_AIM / 2, error / first_error), 0.25 / excess)
+        hessian, diagonal = projection.dual_hessian(point), projection.eq_curvature
         step = steihaug(hessian, point.g, diagonal, units, radius, forcing=forcing, wanted=running)
         return Iterate(
             point, step, radius, first_error, running, log.counted(products=step.products)
         )
 
-    zero = jnp.zeros((), y.dtype)
-    step = Step(y, zero, zero, zero, jnp.array(False), jnp.array(0))
-    start = Iterate(zeros_like_result(geometry.nearest, y), step, zero, zero, wanted, log)
+    zero = xp.zeros((), y.dtype)
+    step = Step(y, zero, zero, zero, xp.array(False), xp.array(0))
+    zeros = projection.oracle.structure.zeros()
+    spectra = tuple(stack[..., 0] for stack in zeros.psd)
+    nowhere = Nearest(xp.zeros_like(projection.centre), zeros, zeros.eq, spectra, zeros.psd, zero)
+    start = Iterate(nowhere, step, zero, zero, wanted, log)
     return repeat(lambda it: it.running, advance, start)

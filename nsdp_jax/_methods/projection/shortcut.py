@@ -1,49 +1,64 @@
 """Trying a problem as a projection before the main loop, which runs only if that fails."""
 
-import jax.numpy as jnp
 from jax import Array
 
-from ..._model.assessment import assess
+from ..._model.assessment import Assessment, assess
+from ..._model.oracle import Evaluation, Oracle
+from ..._model.scaling import Units
 from ..._numerics.arrays import norm
-from ..._numerics.transforms import when
+from ..._numerics.backend import xp
+from ..._numerics.control import when
 from ..._steps.matrix_free import search_for_curvature
 from ..history import Log
-from ..loop import Loop
 from ..stopping import Best, passes_first_order
 from . import newton
-from .geometry import Geometry, Nearest, Projected
-
-
-def _tested(loop: Loop, geometry: Geometry, at: Nearest, best: Best, wanted: Array) -> Best:
-    """Put the point to the main loop's own tests. Its constraints are affine, and so add no
-    negative curvature to that of f.
-    """
-    program, x = loop.program, at.x
-    basis = tuple(s[..., None] * p for s, p in zip(geometry.scale, at.vectors, strict=True))
-    spectra = tuple(jnp.maximum(-e, 0) for e in at.spectra)
-    found = assess(program, x, at.multipliers.eq, basis, spectra, loop.units, loop.tol)
-    hessian, h = program.hessian_product(x, at.multipliers), geometry.curvature
-    convex = search_for_curvature(hessian, x, h, h, jnp.ones((), x.dtype), wanted=wanted)[1]
-    return best.improved(
-        found, passes_first_order(found, best.ceiling, loop.tol) & convex & geometry.holds_at(at)
-    )
+from .geometry import Geometry, Nearest, Projected, Projection
 
 
 def attempt(
-    loop: Loop, best: Best, y: Array, log: Log, usable: Array
+    oracle: Oracle,
+    units: Units,
+    tol: float,
+    max_steps: Array,
+    best: Best,
+    y: Array,
+    log: Log,
+    usable: Array,
 ) -> tuple[Best, Log, Projected]:
     """Solve from the multipliers y. The point is certified if that succeeds."""
-    program, geometry = loop.program, Geometry(loop.program, best.x)
-    wanted = usable & geometry.is_worth_trying(best.x) & (loop.max_steps > 0)
-    report = lambda stationarity: (stationarity, jnp.full_like(stationarity, jnp.inf))
+    geometry = Geometry.of(oracle, best.x)
+    projection = Projection(oracle, geometry)
+    wanted = usable & projection.is_worth_trying(best.x) & (max_steps > 0)
+    report = lambda stationarity: (stationarity, xp.full_like(stationarity, xp.inf))
 
-    def record(log: Log, at: Nearest, stepped: Array) -> Log:
-        log.show(stepped, objective=program.objective(at.x), violation=norm(at.g))
-        return when(stepped, lambda log: log.recorded(program, at.x, at.multipliers, report), log)
+    def assessed(point: Nearest, at: Evaluation) -> Assessment:
+        basis = tuple(s[..., None] * p for s, p in zip(geometry.scale, point.vectors, strict=True))
+        spectra = tuple(xp.maximum(-e, 0) for e in point.spectra)
+        return assess(oracle, at, point.multipliers.eq, basis, spectra, units, tol)
 
-    options = {"row_sizes": loop.units.rows.eq, "max_steps": loop.max_steps, "wanted": wanted}
-    end = newton.iterate(geometry, y, tol=loop.tol, log=log, record=record, **options)
-    best = when(wanted, lambda best: _tested(loop, geometry, end.point, best, wanted), best)
+    def record(log: Log, point: Nearest, stepped: Array) -> Log:
+        at = lambda: oracle.at(point.x)
+        if log.is_shown:
+            log.show(stepped, objective=at().objective, violation=norm(point.g))
+        log = when(stepped, lambda log: log.recorded(oracle, at, point.multipliers, report), log)
+        log.checkpoint(
+            lambda: when(wanted, lambda b: b.improved(assessed(point, at()), xp.array(False)), best)
+        )
+        return log
+
+    def tested(best: Best) -> Best:
+        """By the main loop's own tests. Affine constraints add no negative curvature to f's."""
+        at, h = oracle.at(end.point.x), geometry.curvature
+        found, radius = assessed(end.point, at), xp.ones((), h.dtype)
+        convex = search_for_curvature(
+            oracle.hessian_product(at), at.x, h, h, radius, wanted=wanted
+        )[1]
+        passes = passes_first_order(found, best.ceiling, tol)
+        return best.improved(found, passes & convex & projection.holds_at(end.point, at.values))
+
+    options = {"row_sizes": units.rows.eq, "max_steps": max_steps, "wanted": wanted}
+    end = newton.iterate(projection, y, tol=tol, log=log, record=record, **options)
+    reached = when(wanted, tested, best)
     # Even an answer that took no step has its row in the history.
-    log = record(end.log, end.point, best.certified & (end.log.counts[0] == 0))
-    return best, log, Projected(geometry, end.point, best.certified)
+    log = record(end.log, end.point, reached.certified & (end.log.outer_steps == 0))
+    return reached, log, Projected(geometry, end.point, reached.certified)

@@ -6,12 +6,12 @@ The solver sees a copy, which is rounded to JAX's precision and, for a transfer 
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ..._model.problem import Audited
-from .inequalities import Tree, masked_gain
+from ..._numerics.backend import frozen, xp
+from .inequalities import Tree
 from .plant import Design, Plant
 from .realisation import SAME_POLE
 
@@ -31,13 +31,13 @@ def _is_stable(given: Given, K: Array, discrete: bool) -> Array:
     order = len(K) - B.shape[1]
     plant = Plant(A, B[:, :0], B, C[:0], C, D[:0, :0], D[:0], D[:, :0])
     A = Design(plant, D, discrete).widened(order).close(K)[0]
-    A -= np.diag(discrete * (np.arange(len(A)) >= len(given.A))).astype(A.dtype)
-    poles = jnp.linalg.eigvals(jnp.nan_to_num(A))
-    growth = poles.real + discrete * jnp.abs(poles) ** 2 / 2  # (|1 + p|^2 - 1) / 2 if sampled
-    noise = jnp.finfo(A.dtype).eps ** 0.75 * jnp.abs(poles).max()
-    near = lambda others: jnp.abs(poles[:, None] - others) <= SAME_POLE * jnp.abs(others) + noise
-    excused = jnp.sum(near(poles) & (growth >= 0), 1) <= jnp.sum(near(dropped), 1)
-    return jnp.all((growth < 0) | excused) & jnp.isfinite(A).all()
+    A = A - np.diag(discrete * (np.arange(len(A)) >= len(given.A))).astype(A.dtype)
+    poles = xp.linalg.eigvals(xp.nan_to_num(A))
+    growth = poles.real + discrete * xp.abs(poles) ** 2 / 2  # (|1 + p|^2 - 1) / 2 if sampled
+    noise = xp.finfo(A.dtype).eps ** 0.75 * xp.abs(poles).max()
+    near = lambda others: xp.abs(poles[:, None] - others) <= SAME_POLE * xp.abs(others) + noise
+    excused = xp.sum(near(poles) & (growth >= 0), 1) <= xp.sum(near(dropped), 1)
+    return xp.all((growth < 0) | excused) & xp.isfinite(A).all()
 
 
 def as_given(plant: Plant, D22: Any, discrete: bool) -> list[Given]:
@@ -52,13 +52,16 @@ class OutputFeedback(Audited):
     built: Any = None  # the builder's `args["plant"]` and `args["D22"]`
     given: Any = None  # the systems that those stand for, if they differ
 
-    def audit(self, x: Tree, args: Tree) -> tuple[Tree, Array]:
-        K, discrete = masked_gain(x, args), args["dt"] is not None
-        present, frozen = jax.lax.stop_gradient(((args["plant"], args["D22"]), K))
-        check = lambda systems: jnp.stack([_is_stable(s, frozen, discrete) for s in systems]).all()
+    def tidy(self, x: Tree, args: Tree) -> Tree:
+        return x if args["pattern"] is None else x | {"K": xp.where(args["pattern"], x["K"], 0)}
+
+    def holds(self, x: Tree, args: Tree) -> Array:
+        present, K = jax.tree.map(frozen, ((args["plant"], args["D22"]), x["K"]))
+        discrete = args["dt"] is not None
+        check = lambda systems: xp.stack([_is_stable(s, K, discrete) for s in systems]).all()
         stable = check(as_given(*present, discrete))
-        shapes = lambda tree: jax.tree.map(jnp.shape, tree)
+        shapes = lambda tree: jax.tree.map(xp.shape, tree)
         if self.given is not None and shapes(present) == shapes(self.built):
-            same = jax.tree.leaves(jax.tree.map(jnp.array_equal, present, self.built))
-            stable = jnp.where(jnp.stack(same).all(), check(self.given), stable)
-        return x | {"K": K}, stable
+            same = jax.tree.leaves(jax.tree.map(xp.array_equal, present, self.built))
+            stable = xp.where(xp.stack(same).all(), check(self.given), stable)
+        return stable

@@ -18,7 +18,7 @@ from .plant import Design
 Tree = dict[str, Any]
 
 
-def masked_gain(x: Tree, args: Tree) -> Array:
+def _masked_gain(x: Tree, args: Tree) -> Array:
     return x["K"] if args["pattern"] is None else jnp.where(args["pattern"], x["K"], 0)
 
 
@@ -58,7 +58,7 @@ def _change_of_scale(args: Tree) -> Array:
 def _for_each_plant(function: Callable[[Design, Tree, Tree], Array]) -> Callable[..., Array]:
     def of_all(x: Tree, args: Tree) -> Array:
         def of_one(design: Design, own: Tree) -> Array:
-            return function(design, x | {"K": masked_gain(x, args), "P": own["P"]}, args | own)
+            return function(design, x | {"K": _masked_gain(x, args), "P": own["P"]}, args | own)
 
         return _each(of_one, args, P=x["P"], scale=_change_of_scale(args))
 

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .. import AugmentedLagrangian, Solution, problems, solve
+from . import AugmentedLagrangian, Solution, problems, solve
 
 SOLVED, NOT_SOLVED, BAD_INPUT = 0, 1, 2
 

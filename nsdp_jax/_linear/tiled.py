@@ -1,31 +1,28 @@
-"""The matrix tr(F_i L F_j R) at a cost that follows the sparsity of the derivatives F_i.
+"""The Schur complement of affine constraints in arrays of fixed size, for a compiled solve.
 
 The pattern is read from the Jacobian while the program runs, so it is exact, needs no statement
-from the user, and includes zeros in the data. As in Fujisawa, Kojima and Nakata (1997), a light
-variable goes by pairs of entries that share a block, and a heavy one through a whole product.
+from the user, and includes zeros in the data. Entries are paired a tile at a time.
 """
 
+import dataclasses
+import functools
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._numerics.arrays import diagonal, eps
-from .._numerics.transforms import map_in_chunks, repeat
-from .cones import Stacks
-from .curvature import Form, chunk_size, matrix_of, response
-from .program import Program
+from .._model.cones import Stacks
+from .._model.costs import FETCH, chunk_size, product_cost
+from .._model.program import Push
+from .._model.structure import Structure
+from .._numerics.control import map_in_chunks, repeat
+from .._numerics.krylov import Operator
+from .schur import may_have_cancelled, term_sizes
 
 # The most entries that a light variable has in one stack, and how many are paired at a time.
 _TILE = 64
-# Fetching the numbers for a pair of entries, or for one entry of a product, takes as long as this
-# many floating-point operations in a matrix product.
-_FETCH = 200
-# The share of its digits that a row must keep.
-_DIGITS = 0.5
 _UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
@@ -39,15 +36,24 @@ class Entries(NamedTuple):
     value: Array  # halved on the diagonal
 
 
-class Pattern(NamedTuple):
+@functools.partial(
+    jax.tree_util.register_dataclass, data_fields=["stacks", "heavy", "cost"], meta_fields=["chunk"]
+)
+@dataclasses.dataclass(frozen=True)
+class Pattern:
     stacks: tuple[Entries, ...]  # of the light variables, by block, in rows of one tile
     heavy: Array
     cost: Array  # of forming the matrix, in floating-point operations
+    chunk: int  # how many heavy rows are found at a time
 
-
-def product_cost(program: Program) -> float:
-    """Of one variable's product with every stack, in floating-point operations."""
-    return float(sum(math.prod(s.shape) * (8 * s.shape[-1] + _FETCH) for s in program.shapes.psd))
+    def schur_complement(self, rows: Operator, left: Stacks, right: Stacks) -> Array:
+        matrix = jnp.zeros(2 * self.heavy.shape, left[0].dtype)
+        parts = list(zip(self.stacks, left, right, strict=True))
+        for part in parts:
+            matrix = _add_pairs(matrix, *part)
+        matrix = matrix + matrix.T
+        again = self.heavy | may_have_cancelled(matrix, sum(_term_sizes(*p) ** 2 for p in parts))  # type: ignore[arg-type]
+        return _set_heavy(matrix, rows, again, self.chunk)
 
 
 def _entries(changes: Array, variables: Array) -> tuple[Entries, Array]:
@@ -71,24 +77,24 @@ def _entries(changes: Array, variables: Array) -> tuple[Entries, Array]:
     return lax.fori_loop(0, jnp.max(count * (count <= _TILE)), add, empty), count
 
 
-def find_pattern(program: Program, x: Array) -> Pattern:
+def find_pattern(structure: Structure, push: Push, x: Array) -> Pattern:
     """For affine constraints. Variables are split so that the matrix costs least."""
-    push, blocks = program.linearise(x)[0], [stack.shape[0] for stack in program.shapes.psd]
+    blocks = [stack.shape[0] for stack in structure.shapes.psd]
 
     def read(variables: Array) -> list[tuple[Entries, Array]]:
-        changes = jax.vmap(push)(jax.nn.one_hot(variables, x.size, dtype=x.dtype))
+        changes = push(jax.nn.one_hot(variables, x.size, dtype=x.dtype))
         return [_entries(stack, variables) for stack in changes.psd]
 
-    found = map_in_chunks(read, jnp.arange(x.size), chunk_size(program))
+    found = map_in_chunks(read, jnp.arange(x.size), chunk_size(structure))
     counts = jnp.stack([count for _, count in found])
     widths = counts.max(0)
     # A product also fetches every entry of the data. There is a cost for each limit on the width.
-    whole = product_cost(program) + _FETCH * jnp.sum(counts, dtype=x.dtype)
+    whole = product_cost(structure) + FETCH * jnp.sum(counts, dtype=x.dtype)
     costs = whole * jnp.sum(widths > jnp.arange(_TILE + 1)[:, None], -1)
     for (entries, _), count in zip(found, blocks, strict=True):
         table = jnp.zeros((_TILE + 1, count), x.dtype)
         sizes = table.at[widths[:, None], entries.block].add(1, mode="drop").cumsum(0)
-        costs += _FETCH / 2 * jnp.sum(sizes * (sizes + 2 * _TILE), -1)
+        costs += FETCH / 2 * jnp.sum(sizes * (sizes + 2 * _TILE), -1)
     heavy = widths > jnp.argmin(costs)
 
     def by_block(entries: Entries, count: int) -> Entries:
@@ -97,7 +103,8 @@ def find_pattern(program: Program, x: Array) -> Pattern:
         return jax.tree.map(lambda part: part.ravel()[ranked].reshape(part.shape), entries)
 
     stacks = tuple(by_block(e, count) for (e, _), count in zip(found, blocks, strict=True))
-    return Pattern(stacks, heavy, jnp.min(costs))
+    # There are often only one or two heavy variables.
+    return Pattern(stacks, heavy, jnp.min(costs), math.isqrt(chunk_size(structure)))
 
 
 def _add_pairs(matrix: Array, entries: Entries, left: Array, right: Array) -> Array:
@@ -129,19 +136,14 @@ def _add_pairs(matrix: Array, entries: Entries, left: Array, right: Array) -> Ar
 
 
 def _term_sizes(entries: Entries, left: Array, right: Array) -> Array:
-    """For each variable, a b such that the terms of entry (u, v) add up to at most b_u b_v in size.
-
-    That holds since no entry of a PSD matrix exceeds the geometric mean of two on its diagonal.
-    """
-    at = lambda M, i: (
-        jnp.sqrt(jnp.abs(diagonal(M))).at[entries.block, i].get(mode="fill", fill_value=0)
+    block, variable, i, j, value = entries
+    sizes = term_sizes(
+        jnp.minimum(block, len(left) - 1), i, j, value * (block < len(left)), left, right
     )
-    i, j = entries.row, entries.column
-    sizes = jnp.abs(entries.value) * (at(left, i) * at(right, j) + at(left, j) * at(right, i))
-    return jnp.zeros(len(sizes), sizes.dtype).at[entries.variable].add(sizes)
+    return jnp.zeros(len(sizes), sizes.dtype).at[variable].add(sizes)
 
 
-def _set_heavy(matrix: Array, rows: Callable[[Array], Array], heavy: Array, chunk: int) -> Array:
+def _set_heavy(matrix: Array, rows: Operator, heavy: Array, chunk: int) -> Array:
     ranked = jnp.argsort(~heavy)
 
     def put(index: Array, matrix: Array) -> Array:
@@ -150,26 +152,3 @@ def _set_heavy(matrix: Array, rows: Callable[[Array], Array], heavy: Array, chun
         return matrix.at[chosen].set(found).at[:, chosen].set(found.T)
 
     return lax.fori_loop(0, -(-heavy.sum() // chunk), put, matrix)
-
-
-def schur_complement(
-    program: Program, x: Array, pattern: Pattern | None, form: Form, left: Stacks, right: Stacks
-) -> Array:
-    """The matrices' part of the form, which L and R must match. With no pattern, all is heavy."""
-    push, pull = program.linearise(x)
-    # A product goes through the eigenbases, since a dense F_i would cancel against L and R.
-    respond = response(form._replace(weights=form.weights._replace(eq=0 * form.weights.eq)))
-    product = lambda direction: pull(respond(push(direction)))
-    if pattern is None:
-        matrix = matrix_of(program, product, x)
-        # Fused into each use, the transpose would be read several times, against the cache.
-        return lax.optimization_barrier((matrix + matrix.T) / 2)
-    matrix = jnp.zeros((x.size, x.size), x.dtype)
-    for parts in zip(pattern.stacks, left, right, strict=True):
-        matrix = _add_pairs(matrix, *parts)
-    matrix += matrix.T
-    # Pairs can cancel too. The rows in which they may have are found again.
-    sizes = sum(_term_sizes(*parts) ** 2 for parts in zip(pattern.stacks, left, right, strict=True))
-    heavy = pattern.heavy | ~(eps(x) ** _DIGITS * sizes <= diagonal(matrix))
-    # There are often only one or two heavy variables.
-    return _set_heavy(matrix, jax.vmap(product), heavy, math.isqrt(chunk_size(program)))

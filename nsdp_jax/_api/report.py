@@ -1,0 +1,165 @@
+"""From the outcome of a flat solve to a `Solution` in the user's form."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+from jax import Array
+from jaxtyping import PyTree
+
+from .._derivatives.implicit import attach
+from .._methods import choice
+from .._methods.driver import Outcome
+from .._methods.history import Log, Rows
+from .._methods.outer.base import Warm
+from .._methods.settings import Solver, TrustRegion
+from .._model.cones import KINDS, Cones
+from .._model.costs import sparsity_may_pay
+from .._model.optimality import dense_curvature, first_order, lanczos_curvature
+from .._model.oracle import Evaluation, Functions, Oracle
+from .._model.problem import Audited, Constraints
+from .._model.program import Program, unbounded_rows
+from .._model.results import CODE, RESULTS
+from .._model.structure import Structure
+from .._model.variables import Variables
+from .._numerics.arrays import outer
+from .._numerics.backend import tracing, xp
+from .solution import History, Residuals, Resume, Solution, Stats
+
+# Up to this many variables, dense matrices cost next to nothing.
+_SMALL = 50
+
+
+class Form(NamedTuple):
+    """What the flat problem has forgotten of the user's."""
+
+    variables: Variables
+    like: PyTree  # an x, for its structure and its constants
+    advice: str
+    audit: tuple[Audited, PyTree] | None  # with its `args`
+
+    def x(self, flat: Array) -> PyTree:
+        x = self.variables.unpack(flat, self.like)
+        return x if self.audit is None else self.audit[0].tidy(x, self.audit[1])
+
+
+class Answer(NamedTuple):
+    """The fields of a `Solution` that have derivatives."""
+
+    x: PyTree
+    objective: Array
+    multipliers: Constraints
+    constraints: Constraints
+
+
+def method_name(solver: Solver, structure: Structure) -> str:
+    dense = choice.may_use_whole_jacobian(solver, structure)
+    return f"{type(solver).__name__}, {type(solver.inner).__name__}, {dense}"
+
+
+def _without_absent_bounds(oracle: Oracle, x: Array, multipliers: Cones) -> Cones:
+    """An infinite bound has no multiplier."""
+    stated = oracle.structure.layout.flatten(oracle.functions.arrays(x)).psd
+    kept = (outer(~unbounded_rows(g)) * z for g, z in zip(stated, multipliers.psd, strict=True))
+    return Cones(multipliers.eq, tuple(kept))
+
+
+def _audited(outcome: Outcome, holds: Array) -> Outcome:
+    """A point that fails the builder's own check is not feasible, whatever the solver found."""
+    solved = (outcome.result == CODE["successful"]) | (outcome.result == CODE["acceptable"])
+    best = outcome.best._replace(violation=xp.where(holds, outcome.best.violation, xp.inf))
+    return outcome._replace(
+        best=best, result=xp.where(solved & ~holds, CODE["stalled"], outcome.result)
+    )
+
+
+def _curvature(oracle: Oracle, at: Evaluation, outcome: Outcome, solver: Solver) -> Array:
+    structure, found = oracle.structure, (oracle, at, outcome.best.multipliers, outcome.best.scales)
+    # A convex problem that needed no whole Jacobian should not wait for a report that does.
+    spared = choice.tries_projection(solver, structure) and structure.size > _SMALL
+    spared = spared or (structure.linear and sparsity_may_pay(structure))
+    exactly = choice.may_use_whole_jacobian(solver, structure) and not spared
+    return dense_curvature(*found) if exactly else lanczos_curvature(*found)[0]
+
+
+def reviewed(
+    form: Form, oracle: Oracle, outcome: Outcome, solver: Solver, in_full: bool = True
+) -> tuple[Outcome, Residuals]:
+    """The outcome as the user gets it, and its residuals. Only `in_full` is curvature among them."""
+    best = outcome.best
+    outcome.log.show(True, last=True, objective=best.objective, violation=best.violation)
+    best = best._replace(multipliers=_without_absent_bounds(oracle, best.x, best.multipliers))
+    outcome, at = outcome._replace(best=best), oracle.at(best.x)
+    if form.audit is not None:
+        outcome = _audited(outcome, form.audit[0].holds(form.x(best.x), form.audit[1]))
+    least = xp.full((), xp.nan, best.x.dtype)
+    if in_full and isinstance(solver.inner, TrustRegion):
+        least = _curvature(oracle, at, outcome, solver)
+    return outcome, Residuals(*first_order(oracle, at, best.multipliers), least)
+
+
+def answer_of(
+    form: Form, functions: Functions, x: Array, multipliers: Cones, objective: Array
+) -> Answer:
+    layout = functions.structure.layout
+    constraints = jax.tree.unflatten(layout.structure, functions.arrays(x))
+    return Answer(form.x(x), objective, layout.unflatten(multipliers, dual=True), constraints)
+
+
+def differentiable_answer(form: Form, program: Program, outcome: Outcome, solver: Solver) -> Answer:
+    with tracing():
+        dense = choice.may_use_whole_jacobian(solver, program.structure)
+        found = attach(program, outcome._replace(log=Log(outcome.log.counts)), dense=dense)
+        return answer_of(form, program, *found)
+
+
+def history_of(form: Form, structure: Structure, rows: Rows | None) -> History | None:
+    if rows is None:
+        return None
+    with tracing():
+        multipliers = jax.vmap(lambda m: structure.layout.unflatten(m, dual=True))(rows.multipliers)
+        fields: Any = [*rows.figures.T, rows.inner_steps]
+        return History(eqx.filter_vmap(form.x)(rows.x), multipliers, *fields)
+
+
+def _advice(form: Form, structure: Structure, constraints: Constraints) -> str:
+    paths = [
+        kind + jax.tree_util.keystr(path)
+        for kind in KINDS
+        for path, _ in jax.tree.leaves_with_path(getattr(constraints, kind))
+    ]
+    marked = [path for path, mark in zip(paths, structure.interior, strict=True) if mark]
+    note = f"These must hold strictly, as `Interior`: {', '.join(marked)}." if marked else ""
+    return f"{form.advice} {note}".strip()
+
+
+def solution_of(
+    form: Form,
+    structure: Structure,
+    solver: Solver,
+    outcome: Outcome,
+    residuals: Residuals,
+    answer: Answer,
+    history: History | None,
+) -> Solution:
+    best, success = outcome.best, outcome.result == CODE["successful"]
+    return Solution(
+        x=answer.x,
+        objective=answer.objective,
+        result=jax.tree.map(lambda code: outcome.result.astype(code.dtype), RESULTS.successful),
+        multipliers=answer.multipliers,
+        constraints=answer.constraints,
+        residuals=residuals,
+        stats=Stats(*outcome.log.counts),
+        history=history,
+        curvature_checked=isinstance(solver.inner, TrustRegion),
+        _resume=Resume(
+            variables=form.variables,
+            layout=structure.layout,
+            method=method_name(solver, structure),
+            advice=_advice(form, structure, answer.constraints),
+            rows=best.scales.rows,
+            warm=Warm(best.multipliers, outcome.factor, success, xp.array(False)),
+            feasible=success | (best.violation == 0),
+        ),
+    )

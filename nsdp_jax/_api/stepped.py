@@ -1,0 +1,69 @@
+"""The stepped solve: Python runs the method on NumPy, and calls the problem's compiled functions."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from .._methods import driver
+from .._methods.history import Log
+from .._methods.outer.base import Warm
+from .._model.host import HostFunctions
+from .._model.oracle import Oracle
+from .._model.program import Program
+from .._model.results import CODE
+from .._numerics.backend import stepping, to_device, to_host
+from .._numerics.compilation import platform_of
+from .._numerics.control import OutOfTime, deadline
+from .call import call
+from .options import Options
+from .report import Form, answer_of, differentiable_answer, history_of, reviewed, solution_of
+from .run import observer_of, usable
+from .solution import Interrupted, Solution
+
+
+def _cut_short(arguments: tuple[Any, ...], log: Log) -> tuple[Oracle, driver.Outcome]:
+    """The outcome at the last checkpoint, or at the start if there was none."""
+    conclude = log.observer and log.observer.conclude
+    task, state = driver.begin(*arguments, log)
+    best, log = conclude() if conclude else (state.best, log)
+    result = np.int64(CODE["successful" if best.certified else "max_time_reached"])
+    return task.oracle, driver.outcome_of(task, state._replace(best=best, log=log, result=result))  # type: ignore[arg-type]
+
+
+def solve_stepped(
+    form: Form,
+    program: Program,
+    x0: Array,
+    warm: Warm | None,
+    options: Options,
+    max_steps: int,
+    stop_at: float,
+) -> Solution:
+    """`stop_at` is a moment of `time.monotonic`. The program's data may be under a `grad`."""
+    solver, structure, interrupt = options.solver, program.structure, None
+    functions = HostFunctions(program.frozen(), platform_of(x0))
+    known, x, plain = to_host((warm, x0, form))
+    # A user's `grad` may be open, and these calls are no part of what it records.
+    with jax.core.eval_context(), stepping():
+        log = Log.empty(structure, x, options.history_rows, observer_of(options))
+        arguments = functions, x, usable(known, structure), solver, options.tol, np.int64(max_steps)
+        try:
+            with deadline(stop_at):
+                oracle, outcome = driver.minimise(*arguments, log)  # type: ignore[call-arg]
+            outcome, residuals = reviewed(plain, oracle, outcome, solver)
+        except (OutOfTime, KeyboardInterrupt) as stop:
+            interrupt = stop if isinstance(stop, KeyboardInterrupt) else None
+            outcome, residuals = reviewed(plain, *_cut_short(arguments, log), solver, in_full=False)
+        best = outcome.best
+        answer = answer_of(plain, functions, best.x, best.multipliers, best.objective)
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(program)):
+        bare = to_device(outcome._replace(log=Log(outcome.log.counts)), x0)
+        answer = call(differentiable_answer, form, program, bare, solver)
+    history = outcome.log.rows and call(history_of, form, structure, outcome.log.rows)
+    with stepping():
+        solution = solution_of(form, structure, solver, outcome, residuals, answer, history)
+    if interrupt is not None:
+        raise Interrupted(to_device(solution, x0)) from interrupt
+    return to_device(solution, x0)

@@ -1,0 +1,92 @@
+"""Assembling the merit's Hessian: from the whole Jacobian if that is small, else by its sparsity."""
+
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from .._model.cones import Cones
+from .._model.costs import chunk_size, dense_is_affordable, gram_cost
+from .._model.curvature import gram, rotated_rows, row_products
+from .._model.newton import Model
+from .._model.oracle import Evaluation, Oracle
+from .._model.program import Pull, Push
+from .._numerics.arrays import combine
+from .._numerics.backend import is_stepped, xp
+from .._numerics.control import either, map_in_chunks
+from .._numerics.transforms import zeros_like_result
+from . import schur, tiled
+from .compressed import Compressed
+
+
+class System(NamedTuple):
+    """The Hessian is lagrangian + cones + equations diag(a) equations'."""
+
+    lagrangian: Array  # the Hessian of L
+    cones: Array  # the Schur complement of the matrices
+    equations: Array  # their Jacobian, with a row for each variable
+    push: Push  # a step -> the change in the constraints, as `Form.rotate` gives it
+    pull: Pull  # the adjoint
+
+
+class Sparsity(NamedTuple):
+    """What affine constraints let one find once."""
+
+    pattern: Any  # `Compressed` when stepped, `tiled.Pattern` when compiled
+    equations: Array
+    jacobian: Cones | None  # if it is affordable; and zero unless it is the cheaper way after all
+
+
+def _equations(oracle: Oracle, at: Evaluation) -> Array:
+    x, push = at.x, oracle.linearise(at)[0]
+    if not at.values.eq.size:
+        return xp.zeros((x.size, 0), x.dtype)
+    identity = xp.eye(x.size, dtype=x.dtype)
+    return map_in_chunks(lambda rows: push(rows).eq, identity, chunk_size(oracle.structure))
+
+
+def analyse(oracle: Oracle, at: Evaluation) -> Sparsity | None:
+    """The symbolic phase."""
+    structure, jacobian = oracle.structure, None
+    if oracle.whole or not structure.affine_constraints:
+        return None
+    functions: Any = oracle.functions
+    if is_stepped():
+        pattern: Any = Compressed(structure, functions.sparse_jacobian(at.x))
+    else:
+        pattern = tiled.find_pattern(structure, oracle.linearise(at)[0], at.x)
+    if dense_is_affordable(structure):
+        whole = lambda: oracle.jacobian(at)
+        unused = lambda: None if is_stepped() else zeros_like_result(whole)
+        jacobian = either(pattern.cost >= gram_cost(structure), whole, unused)
+    return Sparsity(pattern, _equations(oracle, at), jacobian)
+
+
+def _cones(model: Model, rows: Cones) -> Array:
+    weights = model.form.weights
+    return gram(rows._replace(eq=rows.eq[:, :0]), weights._replace(eq=weights.eq[:0]))
+
+
+def assemble(model: Model, sparsity: Sparsity | None) -> System:
+    oracle, at, form = model.oracle, model.point.at, model.form
+    lagrangian = oracle.hessian(at, model.multipliers)
+    if oracle.whole:
+        rows = rotated_rows(oracle.jacobian(at), form.left, form.right)
+        push = lambda d: rows.map(lambda r: combine(d, r))
+        pull = lambda rotated: row_products(rows, rotated.map(lambda r: r[None]))[:, 0]
+        return System(lagrangian, _cones(model, rows), rows.eq, push, pull)
+
+    push, pull = oracle.linearise(at)
+    products = schur.heavy_rows(push, pull, form)
+    if sparsity is None:
+        cones, equations = (
+            schur.by_products(oracle.structure, products, at.x),
+            _equations(oracle, at),
+        )
+    else:
+        pattern, equations, jacobian = sparsity
+        by_pairs = lambda: pattern.schur_complement(products, *model.factors())
+        whole = lambda: _cones(model, rotated_rows(jacobian, form.left, form.right))  # type: ignore[arg-type]
+        sparse = jacobian is None or pattern.cost < gram_cost(oracle.structure)
+        cones = either(sparse, by_pairs, whole)
+    rotated = lambda d: form.rotate(push(d)), lambda c: pull(form.restore(c))
+    return System(lagrangian, cones, equations, *rotated)

@@ -1,0 +1,134 @@
+"""The Schur complement of affine constraints from SciPy's sparse matrices, for a stepped solve.
+
+With A holding each variable's entries, it is A K A', where K pairs the entries of one block:
+
+    K[(i, j), (p, q)] = L_ip R_jq + L_iq R_jp + L_jp R_iq + L_jq R_ip
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from .._model.cones import Stacks
+from .._model.costs import FETCH, chunk_size, product_cost
+from .._model.structure import Structure
+from .._numerics.krylov import Operator
+from .schur import may_have_cancelled, term_sizes
+
+# A block with more entries than this gets a dense K of its own. The rest share a sparse one.
+_LARGE = 64
+
+
+class _Entries(NamedTuple):
+    """The places in a stack's lower triangles at which some chosen variable has an entry."""
+
+    block: np.ndarray  # ascending
+    row: np.ndarray
+    column: np.ndarray
+    values: Any  # A: a column for each place, halved on the diagonal
+
+    @classmethod
+    def of(cls, jacobian: Any, shape: tuple[int, ...], variables: np.ndarray) -> "_Entries":
+        chosen = (scipy.sparse.diags_array(1.0 * variables) @ jacobian).tocsc()
+        chosen.eliminate_zeros()
+        places = np.flatnonzero(np.diff(chosen.indptr))
+        block, row, column = np.unravel_index(places, shape)
+        lower = row >= column
+        halved = scipy.sparse.diags_array(np.where(row == column, 0.5, 1)[lower])
+        return cls(block[lower], row[lower], column[lower], chosen[:, places[lower]] @ halved)
+
+    def among(self, kept: np.ndarray) -> "_Entries":
+        return _Entries(*(a[kept] for a in self[:3]), self.values[:, kept].tocsr())  # type: ignore[call-arg]
+
+    @property
+    def cost(self) -> float:
+        counts = np.bincount(self.block).astype(float)
+        nonzeros = np.diff(self.values.indptr)
+        return FETCH * (counts @ counts + nonzeros @ counts[self.block] / 4) / 2
+
+
+class _LargeBlock:
+    def __init__(self, entries: _Entries) -> None:
+        self._variables = np.flatnonzero(np.diff(entries.values.indptr))
+        self._entries, self._values = entries, entries.values[self._variables]
+
+    def add_to(self, matrix: np.ndarray, left: Any, right: Any) -> None:
+        block, i, j, _ = self._entries
+        L, R = left[block[0]], right[block[0]]
+        at = lambda M, rows, columns: M[:, columns][rows]
+        # K is this plus its transpose.
+        half = (
+            at(L, i, j) * at(R, j, i) + (at(L, i, i) * at(R, j, j) + at(L, j, j) * at(R, i, i)) / 2
+        )
+        found = self._values @ np.ascontiguousarray((self._values @ half).T)
+        whole = len(self._variables) == len(matrix)
+        matrix[... if whole else np.ix_(self._variables, self._variables)] += found + found.T
+
+
+class _SmallBlocks:
+    def __init__(self, entries: _Entries, order: int) -> None:
+        block, i, j, self._values = entries
+        members = scipy.sparse.csr_array((np.ones(len(block)), (np.arange(len(block)), block)))
+        self._pairs = (members @ members.T).tocsr()
+        first, second = (
+            np.repeat(np.arange(len(block)), np.diff(self._pairs.indptr)),
+            self._pairs.indices,
+        )
+        self._places = [
+            (block * order + a)[first] * order + b[second] for a in (i, j) for b in (i, j)
+        ]
+
+    def add_to(self, matrix: np.ndarray, left: Any, right: Any) -> None:
+        corners = zip(self._places, self._places[::-1], strict=True)
+        self._pairs.data = sum(left.take(a) * right.take(b) for a, b in corners)
+        matrix += (self._values @ self._pairs @ self._values.T).toarray()
+
+
+class Compressed:
+    """The pattern, read once. Variables are split so that the matrix costs least."""
+
+    def __init__(self, structure: Structure, jacobian: Any) -> None:
+        self._chunk, shapes = chunk_size(structure), [s.shape for s in structure.shapes.psd]
+        ends = np.cumsum([np.prod(array.shape) for array in structure.shapes.arrays]).astype(int)
+        stacks = [jacobian[:, start:end] for start, end in zip(ends, ends[1:], strict=False)]
+        widths, product = (
+            np.diff(jacobian.indptr),
+            product_cost(structure) + FETCH * jacobian.nnz / 8,
+        )
+
+        def split(limit: int) -> tuple[float, np.ndarray, list[_Entries]]:
+            light = [
+                _Entries.of(a, s, widths <= limit) for a, s in zip(stacks, shapes, strict=True)
+            ]
+            return (
+                sum(e.cost for e in light) + product * np.sum(widths > limit),
+                widths > limit,
+                light,
+            )
+
+        limits = np.unique(4 ** np.ceil(np.log2(np.maximum(widths, 1)) / 2))
+        self.cost, self.heavy, self._entries = min(map(split, [0, *limits]), key=lambda s: s[0])
+        self._parts = [self._by_size(e, s[-1]) for e, s in zip(self._entries, shapes, strict=True)]
+
+    @staticmethod
+    def _by_size(entries: _Entries, order: int) -> list[Any]:
+        large = np.flatnonzero(np.bincount(entries.block) > _LARGE)
+        parts: list[Any] = [_LargeBlock(entries.among(entries.block == b)) for b in large]
+        small = ~np.isin(entries.block, large)
+        return [*parts, _SmallBlocks(entries.among(small), order)] if small.any() else parts
+
+    def schur_complement(self, rows: Operator, left: Stacks, right: Stacks) -> Any:
+        n = len(self.heavy)
+        matrix, sizes = np.zeros((n, n)), np.zeros(n)
+        for entries, parts, L, R in zip(self._entries, self._parts, left, right, strict=True):
+            for part in parts:
+                part.add_to(matrix, L, R)
+            sizes += (abs(entries.values) @ term_sizes(*entries[:3], 1.0, L, R)) ** 2  # type: ignore[arg-type,call-arg]
+        again = np.flatnonzero(self.heavy | may_have_cancelled(matrix, sizes))  # type: ignore[arg-type]
+        for chosen in (
+            np.split(again, range(self._chunk, len(again), self._chunk)) if again.size else ()
+        ):
+            found = rows(1.0 * (chosen[:, None] == np.arange(n)))
+            matrix[chosen], matrix[:, chosen] = found, found.T
+        return matrix

@@ -1,0 +1,69 @@
+"""The rules for the barrier parameter mu, and for when its subproblem is solved.
+
+With m eigenvalues, the central path has the duality gap m mu, called the barrier gap here.
+"""
+
+from jax import Array
+
+from ..._numerics.backend import xp
+from .base import Progress
+
+# mu falls by the first factor, which doubles after each quick subproblem up to the second. That
+# is the monotone strategy of Fiacco and McCormick, made superlinear.
+LEAST_REDUCTION, MOST_REDUCTION = 5.0, 100.0
+# A subproblem is quick if it took at most this many steps, which only make up for the change in mu.
+RECENTRING_STEPS = 2
+# A step that was cut short ends a subproblem only if it predicted this fraction of the barrier gap.
+_NEGLIGIBLE = 0.005
+
+
+def _is_long(progress: Progress) -> Array:
+    return progress.step_length >= 0.5
+
+
+def _is_far_from_centre(progress: Progress) -> Array:
+    """Whether the step predicted a reduction of over twice <G, Z>."""
+    return progress.predicted_reduction > 2 * progress.complementarity
+
+
+def is_centred(progress: Progress, barrier_gap: Array, linear: bool) -> Array:
+    """Whether a whole Newton step predicted less than <G, Z>: a test of the Newton decrement.
+
+    On a linear problem Newton's step is good from afar, so half of one is enough.
+    """
+    whole, inside = progress.step_length == 1, ~progress.on_boundary
+    allowed = xp.where(whole & inside, progress.complementarity, _NEGLIGIBLE * barrier_gap)
+    centred = (progress.predicted_reduction < allowed) & (whole | inside)
+    return (
+        centred | (_is_long(progress) & ~_is_far_from_centre(progress) & inside)
+        if linear
+        else centred
+    )
+
+
+def is_jammed(progress: Progress) -> Array:
+    """Whether steps crawl along a cone's boundary, far from the centre. Then mu is doubled."""
+    return _is_far_from_centre(progress) & ~_is_long(progress) & ~progress.checked
+
+
+def next_reduction(last: Array, progress: Progress, step_length: Array) -> Array:
+    """The factor 1 / sigma by which <G, Z> is to fall."""
+    quick = (progress.steps <= RECENTRING_STEPS) & ~progress.on_boundary & (step_length == 1)
+    return xp.where(quick, xp.minimum(2 * last, MOST_REDUCTION), LEAST_REDUCTION)
+
+
+def mu_reduction(
+    reduction: Array,
+    progress: Progress,
+    step_length: Array,
+    barrier_gap: Array,
+    gap_tolerance: Array,
+) -> Array:
+    """mu / mu+, for mu+ = sigma <G, Z>+ / m.
+
+    A step of length alpha leaves <G, Z>+ = alpha m mu + (1 - alpha) <G, Z>. mu never rises here,
+    and beyond the least reduction it falls only to a fifth of what the tolerance asks.
+    """
+    left = step_length + (1 - step_length) * xp.maximum(progress.complementarity / barrier_gap, 1)
+    needed = LEAST_REDUCTION * barrier_gap / gap_tolerance
+    return xp.clip(needed, LEAST_REDUCTION, xp.maximum(reduction / left, 1))

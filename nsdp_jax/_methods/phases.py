@@ -1,0 +1,84 @@
+"""The loop's three phases, and the rules that lead from one to another.
+
+After each review the first row that applies gives what comes next.
+
+| if                                                                    | then     |
+|-----------------------------------------------------------------------|----------|
+| the point is `polished`, and its curvature has been checked           | success  |
+| it is `polished`; or it is the first to pass, with `certify_first`    | `CHECK`  |
+| polishing is over, and an earlier point was certified                 | success  |
+| it is feasible and complementary, for at most `finishing_steps`       | `FINISH` |
+| otherwise                                                             | `PATH`   |
+
+A point passes if the relative first-order tests hold in a final subproblem. It is polished if the
+absolute tests hold too, or polishing is over. It is certified if it passes the check as well.
+"""
+
+from typing import NamedTuple
+
+from jax import Array
+
+from .._model.assessment import Assessment
+from .._numerics.backend import xp
+from .stopping import Best, passes_first_order
+from .trend import Trend
+
+# Once the relative tests have held, this many more reviews may try for the absolute ones.
+_POLISHING_REVIEWS = 12
+
+
+class Phase:
+    PATH = 0  # solve subproblems, and change the weights after each
+    FINISH = 1  # hold the weights, and take stabilised Newton steps on the optimality conditions
+    CHECK = 2  # test this point's curvature before any step
+
+
+class Monitor(NamedTuple):
+    best: Best
+    trend: Trend
+    ceiling: Array  # f at a feasible start, else infinity
+    phase: Array
+    steps_held: Array  # reviews since the weights last changed
+    polishing: Array  # reviews since a point first passed
+
+    @classmethod
+    def start(cls, x: Array, best: Best, ceiling: Array, check: Array | bool) -> "Monitor":
+        phase = xp.where(check, Phase.CHECK, Phase.PATH)
+        return cls(best, Trend.start(x), ceiling, phase, xp.array(0), xp.array(0))
+
+
+def next_phase(
+    monitor: Monitor,
+    found: Assessment,
+    *,
+    tol: float,
+    checked: Array,
+    final: Array,
+    may_polish: Array,
+    certify_first: bool,
+    finishing_steps: int,
+) -> tuple[Monitor, Array]:
+    """Record the point, choose the next phase, and say whether the solve has succeeded.
+
+    Until the subproblem is `final`, its own terms could hide negative curvature. `certify_first`
+    secures a point before the polishing, which rounding may spoil.
+    """
+    eligible = final & ~monitor.trend.is_growing
+    passes = eligible & passes_first_order(found, monitor.ceiling, tol)
+    best = monitor.best.improved(found, passes & checked)
+    polishing = monitor.polishing + (passes | (monitor.polishing > 0))
+    polishing_over = ~may_polish | (polishing > _POLISHING_REVIEWS)
+    polished = passes & (found.absolute.all | polishing_over)
+
+    check = ~checked & (polished | (passes & ~best.certified & certify_first))
+    succeeded = (polished & checked) | (best.certified & polishing_over & ~check)
+    finish = (
+        eligible
+        & found.relative.feasible
+        & found.relative.complementary
+        & ((found.absolute.feasible & found.absolute.complementary) | polishing_over)
+        & (monitor.steps_held < finishing_steps)
+    )
+    phase = xp.where(check, Phase.CHECK, xp.where(finish, Phase.FINISH, Phase.PATH))
+    held = xp.where(phase == Phase.PATH, 0, monitor.steps_held + 1)
+    return monitor._replace(best=best, phase=phase, steps_held=held, polishing=polishing), succeeded

@@ -1,0 +1,208 @@
+"""The stages of a solve. `driver.py` has their order."""
+
+from typing import NamedTuple
+
+from jax import Array
+
+from .._model.assessment import assess_matrices, is_feasible
+from .._model.costs import factor_is_affordable, sparsity_may_pay
+from .._model.oracle import Evaluation, Functions, Oracle
+from .._model.results import CODE, RUNNING
+from .._model.scaling import Scales, Units, find_units, measure
+from .._model.structure import Structure
+from .._numerics.arrays import roundoff, total, with_row
+from .._numerics.backend import xp
+from .._numerics.control import one_at_a_time, select, when
+from .._numerics.linalg import is_positive_definite
+from . import choice, splitting
+from .history import Log
+from .inner.base import Inner
+from .inner.dense import Dense
+from .inner.matrix_free import MatrixFree
+from .loop import Loop
+from .outer.barrier import Barrier
+from .outer.base import Outer, Warm
+from .projection import shortcut
+from .projection.geometry import Projected
+from .settings import Solver
+from .start import nudged
+from .stopping import Best
+from .warm_start import newton_steps
+
+# A dense solve takes about this many steps, and a product for each variable makes one's Hessian.
+# Matrix-free steps may spend as much before dense ones take over.
+_DENSE_STEPS = 30
+
+
+class Task(NamedTuple):
+    """What no stage changes."""
+
+    oracle: Oracle
+    solver: Solver
+    tol: float
+    max_steps: Array
+    units: Units
+    start_objective: Array
+
+    @property
+    def structure(self) -> Structure:
+        return self.oracle.structure
+
+
+class State(NamedTuple):
+    start: Evaluation  # where the next stage begins
+    warm: Warm  # and what is known there
+    ceiling: Array  # see `Best.ceiling`
+    best: Best
+    result: Array
+    log: Log
+    factor: Array  # the merit's last, for a later warm start; or 0
+    projected: Projected | None = None
+
+
+def begin(
+    oracle: Oracle, x0: Array, warm: Warm, solver: Solver, tol: float, max_steps: Array, log: Log
+) -> tuple[Task, State]:
+    """The start itself is the point to beat."""
+    given, zero = oracle.at(x0), xp.zeros((), x0.dtype)
+    start = nudged(oracle, given)
+    units = find_units(oracle, start)
+    size, shrink = units.objective, xp.minimum(xp.min(units.floor / units.typical), 1)
+    scales = Scales(units.typical, units.rows, size, xp.zeros_like(x0), size, size)
+    feasible = is_feasible(given.values, units.rows.map(lambda r: r * shrink), tol, True)
+    violation, multipliers = xp.where(feasible, zero, xp.inf), oracle.structure.zeros()
+    best = Best(x0, given.objective, multipliers, scales, violation, zero + xp.inf, xp.array(False))
+    result = xp.where(given.is_finite, RUNNING, CODE["nonfinite"])
+    task = Task(oracle, solver, tol, max_steps, units, given.objective)
+    return task, State(start, warm, best.ceiling, best, result, log, zero)
+
+
+def _loop(task: Task, oracle: Oracle, inner: Inner, outer: Outer) -> Loop:
+    return Loop(oracle, inner, outer, task.units, task.tol, task.max_steps, task.start_objective)
+
+
+def _run(loop: Loop, state: State) -> State:
+    start = loop.oracle.differentiate(state.start)
+    end = loop.run(start, state.warm, state.best, state.ceiling, state.log, state.result)
+    factor = end.subproblem.weights.factor
+    return state._replace(best=end.monitor.best, result=end.result, log=end.log, factor=factor)
+
+
+def _for_dense_steps(oracle: Oracle, x: Array) -> Oracle:
+    return oracle if sparsity_may_pay(oracle.structure) else oracle.keeping_jacobian(x)
+
+
+def enter_fences(
+    functions: Functions, x: Array, tol: float, max_steps: Array, log: Log
+) -> tuple[Array, Array | bool, Log]:
+    """x, moved strictly inside the constraints marked `Interior`; and whether it is now."""
+    if not any(functions.structure.interior):
+        return x, True, log
+    is_inside = lambda values: total(~is_positive_definite(g) for g in values) == 0
+
+    def search(found: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        fences = Oracle(functions.fences())
+        dense, cold = factor_is_affordable(fences.structure), Warm.cold(fences.structure)
+        fences = _for_dense_steps(fences, x) if dense else fences
+        task, state = begin(fences, x, cold, None, tol, max_steps, Log(log.counts))  # type: ignore[arg-type]
+        inner = Dense(fences, True) if dense else MatrixFree(fences)
+        loop = _loop(task, fences, inner, Barrier(fences.structure, task.units, tol, True, False))
+        loop = loop._replace(goal=lambda at: is_inside(at.values.psd))
+        end = loop.run(
+            state.start, cold, state.best, state.factor + xp.inf, state.log, xp.array(RUNNING)
+        )
+        at = end.subproblem.point.at
+        return at.x, is_inside(at.values.psd), with_row(end.log.counts, 0, xp.array(0))
+
+    oracle = Oracle(functions)
+    inside = oracle.is_within_fences(oracle.evaluate(x).values)
+    x, inside, counts = when(~inside, search, (x, inside, log.counts))
+    return x, inside, log._replace(counts=counts)
+
+
+def project(task: Task, state: State) -> State:
+    """Solve the problem as a projection, if it is one."""
+    wanted, y = state.result == RUNNING, state.warm.multipliers.eq
+    settings = task.units, task.tol, task.max_steps
+    best, log, projected = shortcut.attempt(
+        task.oracle, *settings, state.best, y, state.log, wanted
+    )
+    result = xp.where(best.certified, CODE["successful"], state.result)
+    return state._replace(
+        best=best, ceiling=best.ceiling, log=log, result=result, projected=projected
+    )
+
+
+def _steps_left(task: Task, state: State) -> Array:
+    """Under `vmap` a stage runs for every member, so one that has ended gets no steps."""
+    return (state.result == RUNNING) * (task.max_steps - state.log.inner_steps)
+
+
+def warm_newton(task: Task, state: State) -> State:
+    """Move a warm start to the new solution, if Newton steps on the KKT conditions converge."""
+    start, warm, units = state.start, state.warm, task.units
+    oracle = task.oracle.keeping_jacobian(start.x)
+    at, aim = oracle.differentiate(start), max(task.tol**1.5, 4 * roundoff(start.x))
+    scales = measure(oracle, at, units.floor, units.least_objective)[0]
+    end = newton_steps(
+        oracle, at, warm.multipliers, scales, aim, warm.near * _steps_left(task, state)
+    )
+    exact = warm.near & (end.error <= max(aim, task.tol / 10))
+    reached = end.at if task.oracle.whole else end.at._replace(jacobian=None)
+    start, multipliers = select(exact, (reached, end.multipliers), (start, warm.multipliers))
+    log = state.log.counted(inner=end.steps, eighs=2 * end.steps + 1)
+    return state._replace(
+        start=start, warm=warm._replace(multipliers=multipliers, exact=exact), log=log
+    )
+
+
+def split(task: Task, state: State) -> State:
+    """Move the start by alternating steps, if they bring it near a solution that beats it."""
+    oracle, warm, tol = task.oracle, state.warm, task.tol
+    counted = lambda it: state.log.counted(inner=it.steps, eighs=it.steps, products=it.products)
+
+    def watch(it: splitting.Iterate) -> None:
+        found = lambda: assess_matrices(
+            oracle, oracle.at(it.best.x), it.best.multipliers, task.units, tol
+        )
+        counted(it).checkpoint(lambda: state.best.improved(found(), xp.array(False)))
+
+    limits = task.units, tol**1.5, _steps_left(task, state)
+    end = splitting.alternate(oracle, state.start, warm.multipliers, *limits, watch)
+    reached, (_, multipliers, error) = oracle.at(end.best.x), end.best
+    near = (error < tol**0.25) & (reached.objective <= state.ceiling)
+    closer = Warm(multipliers, warm.factor, near, error <= tol**1.5)
+    start, warm = select(near, (reached, closer), (state.start, warm))
+    return state._replace(start=start, warm=warm, log=counted(end))
+
+
+def follow_path(task: Task, state: State) -> State:
+    """The main loop."""
+    oracle, solver, structure = task.oracle, task.solver, task.structure
+    if choice.keeps_jacobian(solver, structure):
+        oracle = oracle.keeping_jacobian(state.start.x)
+    loop = _loop(task, oracle, *choice.methods(solver, oracle, task.units, task.tol))
+    if choice.has_dense_fallback(solver, structure):
+        loop = loop._replace(max_products=_DENSE_STEPS * structure.size)
+    return _run(loop, state)
+
+
+def is_open(task: Task, state: State) -> Array:
+    """Whether the solve has left the question open, with steps to spare."""
+    unsolved = (
+        state.result == CODE[name] for name in ("acceptable", "stalled", "max_steps_reached")
+    )
+    return (total(unsolved) > 0) & (state.log.inner_steps < task.max_steps)
+
+
+def follow_dense_path(task: Task, state: State) -> State:
+    """The main loop again from the same start, with dense steps where matrix-free ones failed."""
+
+    def run(task: Task, state: State) -> State:
+        oracle, structure = _for_dense_steps(task.oracle, state.start.x), task.structure
+        barrier = Barrier(structure, task.units, task.tol, True, structure.linear)
+        return _run(_loop(task, oracle, Dense(oracle, True), barrier), state)
+
+    # A batch of n x n matrices would take much memory, though few members need one.
+    state = state._replace(result=xp.where(is_open(task, state), RUNNING, state.result))
+    return one_at_a_time(run, task, state)._replace(factor=xp.zeros_like(state.factor))

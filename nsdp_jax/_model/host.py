@@ -1,0 +1,165 @@
+"""A program's values and derivatives as NumPy arrays, each from a small compiled function.
+
+Each function is compiled when it is first called, and kept with the traced program.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import numpy as np
+import scipy.sparse
+from jax import Array
+
+from .._numerics.backend import tracing, widened
+from .._numerics.compilation import options_for_function
+from .cones import Cones
+from .costs import chunk_size, keeps_whole_hessian
+from .program import Program, Pull, Push, Traced, as_cones
+
+T = TypeVar("T")
+
+# Up to this many directions take a call each. More are worth compiling a function of a batch.
+_FEW = 16
+
+
+def _values(program: Program, _: None, x: Array) -> tuple[Array, Array, list[Array]]:
+    return *jax.value_and_grad(program.objective)(x), program.arrays(x)
+
+
+def _jacobian(program: Program, _: None, x: Array) -> Array:
+    return program.jacobian(x)
+
+
+def _hessian(program: Program, _: None, x: Array, multipliers: Array | None) -> Array:
+    return program.hessian(
+        x, None if multipliers is None else program.structure.unravel(multipliers)
+    )
+
+
+def _hessian_product(program: Program, _: None, x: Array, multipliers: Any, h: Array) -> Array:
+    cones = None if multipliers is None else program.structure.unravel(multipliers)
+    return program.hessian_product(x, cones)(h)
+
+
+def _push(program: Program, _: None, x: Array, h: Array) -> Array:
+    return program.structure.ravel(program.linearise(x)[0](h))
+
+
+def _pull(program: Program, _: None, x: Array, flat: Array) -> Array:
+    return program.linearise(x)[1](program.structure.unravel(flat))
+
+
+def _of_data(traced: Traced, function: Callable[..., T], static: Any) -> Callable[..., T]:
+    def call(data: Any, *operands: Any) -> T:
+        with tracing():
+            return function(Program(traced, data), static, *operands)
+
+    call.__name__ = function.__name__.strip("_")
+    return call
+
+
+class HostFunctions:
+    """The oracle's `Functions` for a stepped solve."""
+
+    def __init__(self, program: Program, platform: str) -> None:
+        self.program, self.structure, self._platform = program, program.structure, platform
+        self._sparse: Any = None
+
+    def _compile(self, function: Callable[..., Any], static: Any, rows: int) -> Any:
+        data = sum(np.size(a) for a in jax.tree.leaves(self.program.data))
+        numbers = rows * (self.structure.size + self.structure.entries + data)
+        options = options_for_function(numbers) if self._platform == "cpu" else None
+        return jax.jit(_of_data(self.program.traced, function, static), compiler_options=options)
+
+    def _call(self, function: Callable[..., T], static: Any, rows: int, *operands: Any) -> T:
+        """`rows` is about how many evaluations of the problem the function is worth."""
+        traced, data = self.program.traced, self.program.data
+        compiled = traced.remembered(
+            (function, static, rows), lambda: self._compile(function, static, rows)
+        )
+        try:
+            found = compiled(data, *operands)
+            return widened(found) if isinstance(found, Array) else jax.tree.map(widened, found)
+        except (jax.errors.JaxRuntimeError, ValueError):
+            # Only Equinox's own `jit` raises a user's `error_if` as Equinox's error.
+            eqx.filter_jit(_of_data(traced, function, static))(data, *operands)
+            raise
+
+    def _for_rows(self, function: Callable[..., Array], *fixed: Any) -> Callable[[Any], Any]:
+        def call(operand: Any) -> Any:
+            if operand.ndim == 1:
+                return self._call(function, None, 1, *fixed, operand)
+            if len(operand) <= _FEW:
+                return np.stack(list(map(call, operand)))
+            size = chunk_size(self.structure)
+            padded = np.resize(operand, (-(-len(operand) // size), size, operand.shape[1]))
+            found = [self._call(function, None, size, *fixed, chunk) for chunk in padded]
+            return np.concatenate(found)[: len(operand)]
+
+        return call
+
+    def apply(self, function: Callable[..., T], static: Any, *operands: Any) -> T:
+        return self._call(function, static, 1, *operands)
+
+    def arrays(self, x: Array) -> list[Array]:
+        return self._call(_values, None, 1, x)[2]
+
+    def gradient(self, x: Array) -> Array:
+        return self._call(_values, None, 1, x)[1]
+
+    def values(self, x: Array) -> tuple[Array, Cones, Array]:
+        objective, gradient, arrays = self._call(_values, None, 1, x)
+        return objective[()], as_cones(self.structure.layout, arrays), gradient
+
+    def jacobian(self, x: Array) -> Array:
+        if self._sparse is not None:
+            return self._sparse.toarray()
+        if not self.structure.entries:
+            return np.zeros((len(x), 0))  # type: ignore[return-value]
+        return self._call(_jacobian, None, len(x), x)
+
+    def sparse_jacobian(self, x: Array) -> Any:
+        """For affine constraints. From then on it also gives their products."""
+        if self._sparse is None:
+            push, n, size = self._for_rows(_push, x), len(x), max(_FEW, chunk_size(self.structure))
+            chunks = (push(np.eye(min(size, n - i), n, i)) for i in range(0, n, size))
+            self._sparse = scipy.sparse.vstack(list(map(scipy.sparse.csr_array, chunks)), "csr")
+        return self._sparse
+
+    def linearise(self, x: Array) -> tuple[Push, Pull]:
+        structure, sparse = self.structure, self._sparse
+        push, pull = self._for_rows(_push, x), self._for_rows(_pull, x)
+        if sparse is not None:
+            push, pull = lambda h: h @ sparse, lambda flat: (sparse @ flat.T).T
+        elif not structure.entries:
+            push, pull = lambda h: h[..., :0], lambda flat: np.zeros((*flat.shape[:-1], len(x)))
+        return lambda h: structure.unravel(push(h)), lambda cones: pull(structure.ravel(cones))
+
+    def _flat(self, multipliers: Cones | None) -> Any:
+        """With zeros for None, so that one compiled function serves f and L."""
+        if self.structure.affine_constraints:
+            return None
+        return self.structure.ravel(self.structure.zeros() if multipliers is None else multipliers)
+
+    def hessian(self, x: Array, multipliers: Cones | None) -> Array:
+        structure = self.structure
+        if structure.quadratic_objective and (multipliers is None or structure.affine_constraints):
+            return self._constant_hessian
+        return self._call(_hessian, None, len(x), x, self._flat(multipliers))
+
+    @functools.cached_property
+    def _constant_hessian(self) -> Array:
+        origin = np.zeros(self.structure.size)
+        return self._call(_hessian, None, len(origin), origin, self._flat(None))
+
+    def hessian_product(self, x: Array, multipliers: Cones | None) -> Callable[[Array], Array]:
+        if not keeps_whole_hessian(self.structure):
+            return self._for_rows(_hessian_product, x, self._flat(multipliers))
+        hessian = self.hessian(x, multipliers)
+        return lambda h: h @ hessian
+
+    def fences(self) -> "HostFunctions":
+        return HostFunctions(self.program.fences(), self._platform)

@@ -1,0 +1,138 @@
+"""The one place where the method meets the problem: its values and derivatives at a point.
+
+A point is evaluated once and differentiated once, and what was found travels with it as an
+`Evaluation`. The `Functions` behind the oracle are JAX's (`Program`) or NumPy's (`HostFunctions`).
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+from jax import Array
+
+from .._numerics.arrays import all_finite
+from .._numerics.backend import xp
+from .._numerics.krylov import Operator
+from .._numerics.linalg import is_positive_definite
+from .cones import Cones
+from .program import Pull, Push
+from .structure import Structure
+
+T = TypeVar("T")
+
+
+class Functions(Protocol):
+    """Each operator that these return also takes a leading axis of operands."""
+
+    @property
+    def structure(self) -> Structure: ...
+
+    def values(self, x: Array) -> tuple[Array, Cones, Array | None]:
+        """f and the constraints; and the gradient of f, if it costs nothing more."""
+
+    def arrays(self, x: Array) -> list[Array]:
+        """The constraints as the user returns them."""
+
+    def gradient(self, x: Array) -> Array:
+        """Of f."""
+
+    def jacobian(self, x: Array) -> Array:
+        """A row for each variable, as `Structure.ravel` orders the constraints."""
+
+    def linearise(self, x: Array) -> tuple[Push, Pull]:
+        """Products with the Jacobian and with its transpose."""
+
+    def hessian_product(self, x: Array, multipliers: Cones | None) -> Operator:
+        """With the Hessian of L = f - <g, y> - <G, Z>, or for None with that of f."""
+
+    def hessian(self, x: Array, multipliers: Cones | None) -> Array: ...
+
+    def apply(self, function: Callable[..., T], static: Any, *operands: Any) -> T:
+        """`function(program, static, *operands)` as JAX code, for what NumPy cannot run."""
+
+    def fences(self) -> "Functions":
+        """The problem of meeting the constraints marked `Interior`, and no others."""
+
+
+class Evaluation(NamedTuple):
+    x: Array
+    objective: Array
+    values: Cones
+    gradient: Any = None  # of f, once the point is differentiated
+    jacobian: Array | None = None  # if the oracle keeps one, and it depends on x
+
+    @property
+    def is_finite(self) -> Array:
+        return all_finite((self.x, self.objective, *self.values.arrays))
+
+
+class Oracle(NamedTuple):
+    functions: Functions
+    # Whether the whole Jacobian is kept. If not, each product with it is a call of the functions.
+    whole: bool = False
+    constant_jacobian: Array | None = None
+
+    @property
+    def structure(self) -> Structure:
+        return self.functions.structure
+
+    def keeping_jacobian(self, x: Array) -> "Oracle":
+        if self.whole:
+            return self
+        affine = self.structure.affine_constraints
+        return Oracle(self.functions, True, self.functions.jacobian(x) if affine else None)
+
+    def evaluate(self, x: Array) -> Evaluation:
+        return Evaluation(x, *self.functions.values(x))
+
+    def differentiate(self, at: Evaluation) -> Evaluation:
+        """`at`, with the first derivatives that it lacks."""
+        if at.gradient is None:
+            at = at._replace(gradient=self.functions.gradient(at.x))
+        if at.jacobian is None and self.whole and self.constant_jacobian is None:
+            at = at._replace(jacobian=self.functions.jacobian(at.x))
+        return at
+
+    def at(self, x: Array) -> Evaluation:
+        return self.differentiate(self.evaluate(x))
+
+    def _kept(self, at: Evaluation) -> Array | None:
+        return self.constant_jacobian if at.jacobian is None else at.jacobian
+
+    def jacobian(self, at: Evaluation) -> Cones:
+        """The constraints' derivative along each variable, on a leading axis."""
+        kept = self._kept(at)
+        return self.structure.unravel(self.functions.jacobian(at.x) if kept is None else kept)
+
+    def linearise(self, at: Evaluation) -> tuple[Push, Pull]:
+        """dx -> the change in the constraints, and the adjoint of that."""
+        kept, structure = self._kept(at), self.structure
+        if kept is None:
+            return self.functions.linearise(at.x)
+        return lambda h: structure.unravel(h @ kept), lambda cones: structure.ravel(cones) @ kept.T
+
+    def lagrangian_gradient(self, at: Evaluation, multipliers: Cones) -> Array:
+        return at.gradient - self.linearise(at)[1](multipliers)
+
+    def _is_flat(self, multipliers: Cones | None) -> bool:
+        return self.structure.linear or (multipliers is None and self.structure.affine_objective)
+
+    def hessian_product(self, at: Evaluation, multipliers: Cones | None = None) -> Operator:
+        """h -> (Hessian of L) h. With no multipliers, L is f."""
+        if self._is_flat(multipliers):
+            return xp.zeros_like
+        return self.functions.hessian_product(at.x, multipliers)
+
+    def hessian(self, at: Evaluation, multipliers: Cones) -> Array:
+        if self._is_flat(multipliers):
+            return xp.zeros(2 * at.x.shape, at.x.dtype)
+        return self.functions.hessian(at.x, multipliers)
+
+    def is_within_fences(self, values: Cones) -> Array:
+        """Whether the constraints marked `Interior` hold strictly."""
+        inside = xp.asarray(True)
+        for stack, marked in zip(values.psd, self.structure.interior_matrices, strict=True):
+            if marked.any():
+                inside = inside & is_positive_definite(
+                    stack if marked.all() else stack[marked[:, 0]]
+                )
+        return inside

@@ -1,0 +1,104 @@
+"""What is known of a problem before any number is: its shapes, and what tracing proves."""
+
+import dataclasses
+import functools
+import math
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from .._numerics.arrays import piece
+from .._numerics.backend import xp
+from .cones import Cones, Layout
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Structure:
+    """What the traced functions do not prove is taken to be false."""
+
+    layout: Layout
+    size: int  # n, the number of variables
+    affine_objective: bool
+    quadratic_objective: bool  # or affine
+    curved: tuple[bool, ...]  # for each of the user's constraint arrays: it is not affine
+    interior: tuple[bool, ...]  # and it is marked `Interior`
+    forward_objective: bool  # it has forward-mode derivatives
+    forward_constraints: bool
+    quadratic: bool = False  # no function is of higher degree
+    by_differences: bool = False  # no mode gives second derivatives
+    # The problem is a projection whatever its data, so it needs no other quick method.
+    projection: bool = False
+
+    @functools.cached_property
+    def shapes(self) -> Cones:
+        return self.layout.shapes
+
+    @property
+    def forward(self) -> bool:
+        return self.forward_objective and self.forward_constraints
+
+    @functools.cached_property
+    def affine_constraints(self) -> bool:
+        return not any(self.curved)
+
+    @functools.cached_property
+    def curved_equations(self) -> bool:
+        pairs = zip(self.layout.slots, self.curved, strict=True)
+        return any(curved for slot, curved in pairs if slot.kind == "eq" and slot.count)
+
+    @functools.cached_property
+    def curved_matrices(self) -> tuple[np.ndarray, ...]:
+        """For each stack, a column that is true where the matrix is not affine."""
+        return self.layout.by_matrix(self.curved)
+
+    @functools.cached_property
+    def interior_matrices(self) -> tuple[np.ndarray, ...]:
+        """The same for the mark `Interior`."""
+        return self.layout.by_matrix(self.interior)
+
+    @functools.cached_property
+    def linear(self) -> bool:
+        return self.affine_objective and self.affine_constraints
+
+    @property
+    def has_matrices(self) -> bool:
+        """Whether there are any but the 1 x 1 ones that hold scalar inequalities."""
+        return any(stack.shape[-1] > 1 for stack in self.shapes.psd)
+
+    @functools.cached_property
+    def order(self) -> int:
+        """m: how many eigenvalues the matrices and the scalar inequalities have, or 1 if none."""
+        return max(1, sum(stack.shape[0] * stack.shape[1] for stack in self.shapes.psd))
+
+    @functools.cached_property
+    def entries(self) -> int:
+        """How many numbers the constraints' arrays hold."""
+        return sum(math.prod(array.shape) for array in self.shapes.arrays)
+
+    def zeros(self) -> Cones:
+        return self.shapes.map(lambda like: xp.zeros(like.shape, like.dtype))
+
+    def ravel(self, cones: Cones) -> Array:
+        """The entries along one last axis, after any leading axes. A part that is None is zero."""
+        if cones.eq is None or cones.psd is None:
+            cones = Cones(
+                *(z if c is None else c for c, z in zip(cones, self.zeros(), strict=True))
+            )
+        leading = cones.eq.shape[:-1]
+        parts = [a.reshape(*leading, -1) for a in cones.arrays if a.size] or [cones.eq]
+        return parts[0] if len(parts) == 1 else xp.concatenate(parts, -1)
+
+    def unravel(self, flat: Array) -> Cones:
+        """The inverse of `ravel`."""
+        leading = flat.shape[:-1]
+        parts = [piece(flat, a, count, -1).reshape(leading + s) for a, count, s in self._places]
+        return Cones(parts[0], tuple(parts[1:]))
+
+    @functools.cached_property
+    def _places(self) -> list[Any]:
+        shapes = [array.shape for array in self.shapes.arrays]
+        counts = list(map(math.prod, shapes))
+        return [(sum(counts[:i]), counts[i], shape) for i, shape in enumerate(shapes)]

@@ -1,0 +1,124 @@
+"""The array namespace `xp`, through which one source runs on JAX or on NumPy.
+
+It is `jax.numpy` unless this thread is inside `stepping()`. The method uses only what both
+libraries have, never writes into an array, and takes its control flow from `control.py`.
+"""
+
+import contextlib
+import threading
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+T = TypeVar("T")
+
+
+def working_dtype() -> np.dtype:
+    """float64 if JAX has it switched on, else float32."""
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def _reduction(ufunc: np.ufunc) -> Any:
+    return lambda a, axis=None, keepdims=False: ufunc.reduce(a, axis, keepdims=keepdims)
+
+
+# The same functions, without NumPy's wrappers, which take longer than a small array's arithmetic.
+_DIRECT = {
+    "sum": _reduction(np.add),
+    "max": _reduction(np.maximum),
+    "min": _reduction(np.minimum),
+    "all": _reduction(np.logical_and),
+    "any": _reduction(np.logical_or),
+    "clip": lambda a, low, high: np.minimum(np.maximum(a, low), high),
+}
+
+
+class _Namespace(threading.local):
+    stepped = False
+
+    def __getattr__(self, name: str) -> Any:
+        found = vars(self)[name] = getattr(np if self.stepped else jnp, name)
+        return found
+
+
+_namespace = _Namespace()
+if TYPE_CHECKING:
+    xp = jnp
+else:
+    xp = _namespace
+
+
+def is_stepped() -> bool:
+    return _namespace.stepped
+
+
+@contextlib.contextmanager
+def _using(names: dict[str, Any]) -> Iterator[None]:
+    present = vars(_namespace)
+    before = dict(present)
+    try:
+        present.clear()
+        present.update(names)
+        yield
+    finally:
+        present.clear()
+        present.update(before)
+
+
+@contextlib.contextmanager
+def stepping() -> Iterator[None]:
+    """Run on NumPy, where NaN and infinity are as silent as in JAX.
+
+    Arithmetic is in float64. But the problem's own functions have JAX's precision, so `xp.finfo`
+    reports that, and every tolerance is the same as in a compiled solve.
+    """
+    precision = np.finfo(working_dtype())
+    with (
+        _using(_DIRECT | {"stepped": True, "finfo": lambda _: precision}),
+        np.errstate(all="ignore"),
+    ):
+        yield
+
+
+@contextlib.contextmanager
+def tracing() -> Iterator[None]:
+    """Run on JAX, with exact float32 products (GPUs default to TF32) and standard promotion."""
+    with (
+        _using({}),
+        jax.default_matmul_precision("highest"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.numpy_rank_promotion("allow"),
+    ):
+        yield
+
+
+def widened(array: Any) -> Any:
+    """As a NumPy array, in double precision if it holds floats."""
+    array = np.asarray(array)
+    return array.astype({"f": float, "c": complex}.get(array.dtype.kind, array.dtype), copy=False)
+
+
+def frozen(leaf: Any) -> Any:
+    """Without its derivative. Under `grad` alone that leaves an ordinary array."""
+    return jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf
+
+
+def to_host(tree: T) -> T:
+    """With each of JAX's arrays `widened`. Random keys stay as they are."""
+    is_plain = lambda a: (
+        isinstance(a, jax.Array) and not jnp.issubdtype(a.dtype, jax.dtypes.extended)
+    )
+    return jax.tree.map(lambda a: widened(frozen(a)) if is_plain(a) else a, tree)
+
+
+def to_device(tree: T, like: jax.Array) -> T:
+    """With each of NumPy's arrays in JAX's precision, and placed as `like` is."""
+    leaves, structure = jax.tree.flatten(tree)
+    own = {i: np.asarray(a) for i, a in enumerate(leaves) if isinstance(a, np.ndarray | np.generic)}
+    like = frozen(like)
+    with jax.core.eval_context(), np.errstate(all="ignore"):
+        moved = jax.device_put(own, like.sharding if like.committed else None)
+    return jax.tree.unflatten(structure, [moved.get(i, a) for i, a in enumerate(leaves)])
