@@ -1,11 +1,12 @@
 """Run one benchmark table: print a row for each problem, and write JSON and a plot."""
 
 import argparse
+import os
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from . import harness, plots, reliability, scale, speed, synthesis
+from . import harness, plots, reliability, scale, speed, synthesis, waits
 from .applications import table as applications
 from .harness import Row, Settings
 
@@ -34,6 +35,8 @@ TABLES = {
     "sdplib-speed": Table(speed.sdplib, speed.sdplib_summary, plots.performance_profile),
     "control-speed": Table(speed.control, speed.control_summary, plots.performance_profile),
     "first-call": Table(speed.first_call),
+    "first-answer": Table(waits.first_answer, waits.first_answer_summary),
+    "compiling": Table(waits.compiling),
     "large-correlation": Table(scale.large_correlation),
     "large-sdplib": Table(scale.large_sdplib, reliability.count_right),
     "large-plants": Table(scale.large_plants, reliability.count_right),
@@ -52,8 +55,12 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", default=(), metavar="NAME", help="just these rows")
     parser.add_argument("--time-limit", type=float, default=20, help="seconds for one peer's solve")
     parser.add_argument("--out", type=Path, default=Path("results"), help="default: results")
+    parser.add_argument("--compiled", action="store_true", help="solve under jit, not stepped")
+    parser.add_argument("--release", type=Path, help="a checkout of an earlier release")
     options = parser.parse_args()
-    settings = Settings(options.data, options.device, tuple(options.only), options.time_limit)
+    only = tuple(options.only)
+    settings = Settings(options.data, options.device, only, options.time_limit, options.release)
+    os.environ[harness.COMPILED] = "1" * options.compiled
     harness.configure(settings.device)
     options.out.mkdir(parents=True, exist_ok=True)
     for name in options.tables:

@@ -1,6 +1,7 @@
 """Timing, isolation and reporting, shared by every table."""
 
 import dataclasses
+import functools
 import importlib.metadata
 import json
 import math
@@ -24,6 +25,8 @@ Row = dict[str, Any]
 
 # Short runs are repeated, up to this many times and seconds, and the fastest counts.
 _REPEATS, _REPEAT_SECONDS = 5, 1.0
+# Set by `--compiled`. As a variable of the environment, it reaches the processes that are started.
+COMPILED = "NSDP_BENCHMARK_COMPILED"
 _PACKAGES = "nsdp-jax jax jaxlib numpy scipy scs clarabel moreau casadi optimistix control slycot"
 
 
@@ -33,6 +36,7 @@ class Settings:
     device: str
     only: tuple[str, ...]
     time_limit: float
+    release: Path | None = None
 
     def chosen(self, names: Iterable[Any]) -> list[Any]:
         return [name for name in names if not self.only or str(name) in self.only]
@@ -81,29 +85,32 @@ def compiled(function: Callable[..., Any], *args: Any) -> tuple[Any, float]:
     return program, time.perf_counter() - start
 
 
-def _solve(max_steps: int | None, *instance: Any) -> nsdp.Solution:
-    return nsdp.solve(*instance, max_steps=max_steps, throw=False)
+def _solve(*instance: Any) -> nsdp.Solution:
+    return nsdp.solve(*instance, throw=False)
 
 
-_last_program: list[Any] = []
+def solve(instance: Any) -> tuple[nsdp.Solution, Row]:
+    """Solve with default settings: the time to the first answer, and that of a repeat.
 
-
-def solve(instance: Any, max_steps: int | None = None) -> tuple[nsdp.Solution, Row]:
-    """Solve with default settings, timing compilation apart from the run."""
-    instance = jax.tree.map(lambda a: jax.device_put(a) if eqx.is_array_like(a) else a, instance)
-    signature = jax.tree.flatten(
-        jax.tree.map(lambda a: a.shape if eqx.is_array(a) else a, instance)
-    )
-    if _last_program[:1] != [(signature, max_steps)]:
-        _last_program[:] = (signature, max_steps), *compiled(_solve, max_steps, *instance)
-    _, program, compile_time = _last_program
-    sol, seconds = timed(lambda: program(max_steps, *instance))
+    Both are of plain calls, which are stepped on a CPU; or with `--compiled`, under `jit`.
+    """
+    instance = jax.tree.map(lambda a: jax.device_put(a) if eqx.is_array(a) else a, instance)
+    jax.clear_caches()
+    if os.environ.get(COMPILED):
+        again = functools.partial(eqx.filter_jit(_solve), *instance)
+    else:
+        way = jax.default_device.value.platform != "cpu"
+        again = functools.partial(nsdp.solve, *instance, throw=False, compiled=way)
+    since = time.perf_counter()
+    jax.block_until_ready(again())
+    first = time.perf_counter() - since
+    sol, seconds = timed(again)
     return sol, {
         "result": sol.status,
         "steps": int(sol.stats.inner_steps),
         "eighs": int(sol.stats.eigendecompositions),
+        "first": first,
         "seconds": seconds,
-        "compile": compile_time,
     }
 
 
@@ -171,6 +178,7 @@ def environment(device: str) -> Row:
         if hasattr(os, "sched_getaffinity")
         else os.cpu_count(),
         "device": jax.devices(device)[0].device_kind,
+        "compiled": bool(os.environ.get(COMPILED)),
         "XLA_FLAGS": os.environ.get("XLA_FLAGS"),
     }
 

@@ -63,7 +63,7 @@ def multistart(settings: Settings) -> Iterator[Row]:
             lambda *a: nsdp.multistart(*a, throw=False), *arguments
         )
         sol, seconds = harness.timed(lambda: program(*arguments))  # noqa: B023 (called at once)
-        row = {"result": sol.status, "seconds": seconds, "compile": compile_time}
+        row = {"result": sol.status, "first": compile_time + seconds, "seconds": seconds}
         yield {"name": name, **_judged(plant, sol.x["K"], known, "hinf"), **row}
 
 

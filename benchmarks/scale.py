@@ -91,19 +91,20 @@ _LARGEST_EIGENVALUE = nsdp.Problem(lambda t, _: t, lambda t, A: t * jnp.eye(A.sh
 def _growth_row(what: str, size: int) -> Row:
     if what == "unknowns":
         found = speed.correlation_row(round((2 * size) ** 0.5))
-        seconds, compile_time, right = found["seconds"], found["compile"], found["error"] < 1e-5
+        seconds, first, right = found["seconds"], found["first"], found["error"] < 1e-5
     elif what == "blocks":
         blocks = data.almost_correlation(5, batch=(size,))
         sol, found = harness.solve((_LARGEST_EIGENVALUE, 0.0, blocks))
-        seconds, compile_time = found["seconds"], found["compile"]
+        seconds, first = found["seconds"], found["first"]
         right = abs(float(sol.x) - np.linalg.eigvalsh(blocks).max()) < 1e-6
     else:
         targets, start = data.almost_correlation(5, batch=(size,)), nsdp.Symmetric(np.eye(5))
         solve = lambda A: nsdp.solve_batch(speed.CORRELATION, start, A).x
-        program, compile_time = harness.compiled(solve, targets)
+        program, first = harness.compiled(solve, targets)
         X, seconds = harness.timed(lambda: program(targets))
+        first += seconds
         right = max(map(judge.correlation_error, targets, np.asarray(X))) < 1e-5
-    return {"what": what, "size": size, "right": right, "seconds": seconds, "compile": compile_time}
+    return {"what": what, "size": size, "right": right, "first": first, "seconds": seconds}
 
 
 def growth(settings: Settings) -> Iterator[Row]:

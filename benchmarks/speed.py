@@ -61,14 +61,14 @@ def weighted_correlation(settings: Settings) -> Iterator[Row]:
 
 def _value_and_gradient(
     nearest: Any, targets: jax.Array, probe: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, float]:
+) -> tuple[np.ndarray, np.ndarray, float, float]:
     def loss(targets: jax.Array) -> tuple[jax.Array, jax.Array]:
         X = nearest(targets)
         return jnp.sum(X * probe), X
 
-    program, _ = harness.compiled(jax.grad(loss, has_aux=True), targets)
+    program, compiling = harness.compiled(jax.grad(loss, has_aux=True), targets)
     (gradient, X), seconds = harness.timed(lambda: program(targets))
-    return np.asarray(X), np.asarray(gradient + gradient.mT) / 2, seconds
+    return np.asarray(X), np.asarray(gradient + gradient.mT) / 2, compiling + seconds, seconds
 
 
 def batch(settings: Settings) -> Iterator[Row]:
@@ -85,7 +85,9 @@ def batch(settings: Settings) -> Iterator[Row]:
             ("", ours),
             ("Moreau ", conic_peers.moreau_correlations(order, count, settings.device)),
         ):
-            X, gradient, seconds = _value_and_gradient(nearest, jnp.asarray(targets), probe)
+            X, gradient, row[name + "first"], seconds = _value_and_gradient(
+                nearest, jnp.asarray(targets), probe
+            )
             row[name + "error"] = max(map(judge.correlation_error, targets, X))
             errors = map(judge.correlation_gradient_error, targets[:8], gradient, [probe] * 8)
             row[name + "gradient error"] = float(np.max(list(errors)))
@@ -163,7 +165,7 @@ def _time_to_target(
     instance: problems.Instance, plant: judge.Plant, target: float
 ) -> tuple[float | None, int | None]:
     """The time and steps of the shortest run that meets the target, to within a tenth."""
-    run = lambda steps: nsdp.solve(*instance, max_steps=steps, throw=False)
+    run = lambda steps: nsdp.solve(*instance, max_steps=steps, throw=False, compiled=True)
     meets = lambda steps: judge.hinf_at_most(plant, np.asarray(run(steps).x["K"]), target)
     most, short, steps = int(run(None).stats.inner_steps), -1, 0
     if not meets(most):
@@ -238,8 +240,10 @@ def _first_call(solver: str, how: str) -> Row:
         bfgs: Any = optimistix.BFGS(1e-7, 1e-7)
         solve = lambda data: optimistix.minimise(objective, bfgs, start, data).value
     with_slope = jax.grad(lambda data: (lambda x: (x @ x, x))(solve(data)), has_aux=True)
-    call = solve if how == "plain" else jax.jit(solve if how == "jit" else with_slope)
     since = time.perf_counter()
+    options = nsdp.compiler_options() if "options" in how and solver != "optimistix" else None
+    call = with_slope if "grad" in how else solve
+    call = jax.jit(call, compiler_options=options) if "jit" in how else call
     *slope, x = map(np.asarray, jax.tree.leaves(call(data)))
     seconds = time.perf_counter() - since
     if solver == "optimistix":
@@ -254,7 +258,7 @@ def _first_call(solver: str, how: str) -> Row:
 
 def first_call(settings: Settings) -> Iterator[Row]:
     """Each solver's least time over several fresh processes, taken in turn."""
-    for how in settings.chosen(["plain", "jit", "jit of grad"]):
+    for how in settings.chosen(["plain", "grad", "jit", "jit of grad", "jit of grad with options"]):
         once = lambda solver, how=how: harness.isolated(settings, 600, _first_call, solver, how)
         runs = [(once("nsdp_jax"), once("optimistix")) for _ in range(_FIRST_CALLS)]
         ours, theirs = (min(r["seconds"] for r in rows if r) for rows in zip(*runs, strict=True))

@@ -46,6 +46,7 @@ def test_docstrings():
         "spectral",
         "polynomial",
         "psd_penalty",
+        "compiler_options",
         "check_optimality",
         "solve",
         "solve_batch",

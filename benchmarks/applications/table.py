@@ -2,6 +2,7 @@
 
 import importlib
 import json
+import os
 import statistics
 import sys
 from collections.abc import Callable, Iterator, Mapping
@@ -12,7 +13,7 @@ import numpy as np
 
 import nsdp_jax as nsdp
 
-from ..harness import Row, Settings
+from ..harness import COMPILED, Row, Settings
 from . import held_out
 from .case import Case
 
@@ -23,7 +24,8 @@ def _rows(families: Mapping[str, Callable[[int], Case]], settings: Settings) -> 
     for name in settings.chosen(families):
         for seed in SEEDS:
             case = families[name](seed)
-            sol = nsdp.solve(case.problem, case.x0, case.args, throw=False)
+            way = bool(os.environ.get(COMPILED)) or None
+            sol = nsdp.solve(case.problem, case.x0, case.args, throw=False, compiled=way)
             verdict = case.verdict(jax.tree.map(np.asarray, sol.x), sol.status)
             found = {"verdict": verdict, "result": sol.status, "steps": int(sol.stats.inner_steps)}
             yield {"name": name, "seed": seed, **found}

@@ -108,8 +108,8 @@ def _solve_batch(
         raise ValueError("The batch is empty.")
     share = -(-size // shards)
     if chunk_size is None:
-        first = join([a[0] for a in batched], (start, args))
-        chunk_size = _accelerator_chunk(bytes_needed(problem, *first, options), mesh)
+        first, its_args = join([a[0] for a in batched], (start, args))
+        chunk_size = _accelerator_chunk(bytes_needed(problem, first, its_args, options), mesh)
     chunk = min(chunk_size, share)
     in_two_rounds = 1 < chunk < share and max_steps > _FIRST_BUDGET
     bar = Bar("solve_batch", " problems", size) if options.progress else None

@@ -85,7 +85,7 @@ def _curvature(oracle: Oracle, at: Evaluation, outcome: Outcome, solver: Solver)
 def reviewed(
     form: Form, oracle: Oracle, outcome: Outcome, solver: Solver, in_full: bool = True
 ) -> tuple[Outcome, Residuals]:
-    """The outcome as the user gets it, and its residuals. Only `in_full` is curvature among them."""
+    """The outcome as the user gets it, and its residuals: with curvature, if `in_full`."""
     best = outcome.best
     outcome.log.show(True, last=True, objective=best.objective, violation=best.violation)
     best = best._replace(multipliers=_without_absent_bounds(oracle, best.x, best.multipliers))

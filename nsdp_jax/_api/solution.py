@@ -49,7 +49,7 @@ class History(eqx.Module):
     With `PenaltyMethod`, `(x, multipliers, epsilon)` is the paper's AKKT2 sequence and
     `penalty` is the gamma that gave each row. With `AugmentedLagrangian`, `epsilon` is the
     stationarity and `penalty` grows as the subproblems near the problem: it is 1 / mu with a
-    barrier, gamma without one, and infinity where the problem was solved as a projection.
+    barrier, gamma without one, and infinity after a projection or a warm start's Newton steps.
     """
 
     x: PyTree

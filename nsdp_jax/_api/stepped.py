@@ -1,19 +1,24 @@
-"""The stepped solve: Python runs the method on NumPy, and calls the problem's compiled functions."""
+"""The stepped solve: Python runs the method on NumPy, and only the problem is compiled."""
 
+import functools
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import jax
-import numpy as np
+import threadpoolctl
 from jax import Array
 
 from .._methods import driver
 from .._methods.history import Log
 from .._methods.outer.base import Warm
+from .._methods.stages import State, Task
+from .._model.costs import factor_is_affordable
 from .._model.host import HostFunctions
 from .._model.oracle import Oracle
 from .._model.program import Program
 from .._model.results import CODE
-from .._numerics.backend import stepping, to_device, to_host
+from .._model.structure import Structure
+from .._numerics.backend import stepping, to_device, to_host, xp
 from .._numerics.compilation import platform_of
 from .._numerics.control import OutOfTime, deadline
 from .call import call
@@ -22,14 +27,27 @@ from .report import Form, answer_of, differentiable_answer, history_of, reviewed
 from .run import observer_of, usable
 from .solution import Interrupted, Solution
 
+# BLAS uses threads from about the first order of matrix, and gains from them from the second.
+_THREADED, _WORTH_THREADS = 32, 600
+_thread_pools = functools.cache(threadpoolctl.ThreadpoolController)
 
-def _cut_short(arguments: tuple[Any, ...], log: Log) -> tuple[Oracle, driver.Outcome]:
+
+def _blas_threads(structure: Structure) -> AbstractContextManager[Any]:
+    """Idle threads spin. On a busy machine that makes a mid-size solve several times as slow."""
+    orders = [stack.shape[-1] for stack in structure.shapes.psd]
+    order = max([structure.size * factor_is_affordable(structure), *orders])
+    if structure.size + structure.order < _THREADED or order >= _WORTH_THREADS:
+        return nullcontext()
+    return _thread_pools().limit(limits=1, user_api="blas")
+
+
+def _cut_short(task: Task, state: State) -> tuple[Oracle, driver.Outcome]:
     """The outcome at the last checkpoint, or at the start if there was none."""
+    log = state.log
     conclude = log.observer and log.observer.conclude
-    task, state = driver.begin(*arguments, log)
     best, log = conclude() if conclude else (state.best, log)
-    result = np.int64(CODE["successful" if best.certified else "max_time_reached"])
-    return task.oracle, driver.outcome_of(task, state._replace(best=best, log=log, result=result))  # type: ignore[arg-type]
+    result = xp.int64(CODE["successful" if best.certified else "max_time_reached"])
+    return task.oracle, driver.outcome_of(task, state._replace(best=best, log=log, result=result))
 
 
 def solve_stepped(
@@ -46,16 +64,18 @@ def solve_stepped(
     functions = HostFunctions(program.frozen(), platform_of(x0))
     known, x, plain = to_host((warm, x0, form))
     # A user's `grad` may be open, and these calls are no part of what it records.
-    with jax.core.eval_context(), stepping():
+    with jax.core.eval_context(), stepping(), _blas_threads(structure):
         log = Log.empty(structure, x, options.history_rows, observer_of(options))
-        arguments = functions, x, usable(known, structure), solver, options.tol, np.int64(max_steps)
+        known, limit = usable(known, structure), xp.int64(max_steps)
+        arguments = functions, x, known, solver, options.tol, limit, log
         try:
             with deadline(stop_at):
-                oracle, outcome = driver.minimise(*arguments, log)  # type: ignore[call-arg]
+                oracle, outcome = driver.minimise(*arguments)
             outcome, residuals = reviewed(plain, oracle, outcome, solver)
         except (OutOfTime, KeyboardInterrupt) as stop:
             interrupt = stop if isinstance(stop, KeyboardInterrupt) else None
-            outcome, residuals = reviewed(plain, *_cut_short(arguments, log), solver, in_full=False)
+            oracle, outcome = _cut_short(*driver.begin(*arguments))
+            outcome, residuals = reviewed(plain, oracle, outcome, solver, in_full=False)
         best = outcome.best
         answer = answer_of(plain, functions, best.x, best.multipliers, best.objective)
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(program)):

@@ -13,7 +13,7 @@ from .._methods.outer.base import Warm
 from .._model.costs import gram_cost
 from .._model.problem import Problem
 from .._model.structure import Structure
-from .._numerics.backend import working_dtype
+from .._numerics.backend import stepping, working_dtype
 from .._numerics.compilation import has_values, is_sharded, platform_of
 from .call import call
 from .options import Options
@@ -31,7 +31,7 @@ _MOST_FLOPS = 2e8
 
 
 def _work(solution: Solution, options: Options, structure: Structure) -> int:
-    """Python's share of a stepped solve, in steps. It is counted, so that scripts are repeatable."""
+    """Python's share of a stepped solve, in steps. Counting it keeps scripts repeatable."""
     if gram_cost(structure) + structure.size**3 > _MOST_FLOPS:
         return 0
     steps, products = int(solution.stats.inner_steps), int(solution.stats.hessian_products)
@@ -41,11 +41,10 @@ def _work(solution: Solution, options: Options, structure: Structure) -> int:
 
 def _any_start(warm: Warm | None, structure: Structure) -> Warm:
     """As arrays of one type for a cold and a warm start, so that they share a compiled program."""
-    dtype, no = working_dtype(), np.asarray(False)
+    dtype = working_dtype()
     if warm is None:
-        return Warm(
-            structure.shapes.map(lambda a: np.zeros(a.shape, dtype)), np.zeros((), dtype), no, no
-        )  # type: ignore[arg-type]
+        with stepping():
+            warm = jax.tree.map(np.asarray, Warm.cold(structure))
     return jax.tree.map(lambda a: a if a.dtype in (dtype, bool) else a.astype(dtype), warm)
 
 

@@ -62,8 +62,7 @@ def _polished(
     small, each is about the root of that, 0.01 in float32, and neither shows which should be 0.
     """
     end = newton_steps(oracle, at, multipliers, scales, roundoff(at.x), _POLISHING_STEPS)
-    converged = end.error <= roundoff(at.x) ** 0.75
-    return select(converged, (end.at, end.multipliers), (at, multipliers))
+    return select(end.best.error <= roundoff(at.x) ** 0.75, end.best[:2], (at, multipliers))
 
 
 def _solution_change(program: Program, outcome: Outcome, changes: Pair, dense: bool) -> Pair:

@@ -1,4 +1,4 @@
-"""Assembling the merit's Hessian: from the whole Jacobian if that is small, else by its sparsity."""
+"""Assembling the merit's Hessian: from the whole Jacobian if it is small, else by sparsity."""
 
 from typing import Any, NamedTuple
 
@@ -33,7 +33,7 @@ class Sparsity(NamedTuple):
 
     pattern: Any  # `Compressed` when stepped, `tiled.Pattern` when compiled
     equations: Array
-    jacobian: Cones | None  # if it is affordable; and zero unless it is the cheaper way after all
+    jacobian: Any  # None unless it is affordable; and zero unless it is the cheaper way after all
 
 
 def _equations(oracle: Oracle, at: Evaluation) -> Array:
@@ -85,7 +85,7 @@ def assemble(model: Model, sparsity: Sparsity | None) -> System:
     else:
         pattern, equations, jacobian = sparsity
         by_pairs = lambda: pattern.schur_complement(products, *model.factors())
-        whole = lambda: _cones(model, rotated_rows(jacobian, form.left, form.right))  # type: ignore[arg-type]
+        whole = lambda: _cones(model, rotated_rows(jacobian, form.left, form.right))
         sparse = jacobian is None or pattern.cost < gram_cost(oracle.structure)
         cones = either(sparse, by_pairs, whole)
     rotated = lambda d: form.rotate(push(d)), lambda c: pull(form.restore(c))

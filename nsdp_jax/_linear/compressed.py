@@ -39,7 +39,8 @@ class _Entries(NamedTuple):
         return cls(block[lower], row[lower], column[lower], chosen[:, places[lower]] @ halved)
 
     def among(self, kept: np.ndarray) -> "_Entries":
-        return _Entries(*(a[kept] for a in self[:3]), self.values[:, kept].tocsr())  # type: ignore[call-arg]
+        block, row, column, values = self
+        return _Entries(block[kept], row[kept], column[kept], values[:, kept].tocsr())
 
     @property
     def cost(self) -> float:
@@ -120,12 +121,13 @@ class Compressed:
 
     def schur_complement(self, rows: Operator, left: Stacks, right: Stacks) -> Any:
         n = len(self.heavy)
-        matrix, sizes = np.zeros((n, n)), np.zeros(n)
+        matrix: Any = np.zeros((n, n))
+        sizes: Any = np.zeros(n)
         for entries, parts, L, R in zip(self._entries, self._parts, left, right, strict=True):
             for part in parts:
                 part.add_to(matrix, L, R)
-            sizes += (abs(entries.values) @ term_sizes(*entries[:3], 1.0, L, R)) ** 2  # type: ignore[arg-type,call-arg]
-        again = np.flatnonzero(self.heavy | may_have_cancelled(matrix, sizes))  # type: ignore[arg-type]
+            sizes += (abs(entries.values) @ term_sizes(entries[:3], L, R)) ** 2
+        again = np.flatnonzero(self.heavy | may_have_cancelled(matrix, sizes))
         for chosen in (
             np.split(again, range(self._chunk, len(again), self._chunk)) if again.size else ()
         ):

@@ -4,6 +4,8 @@ As in Fujisawa, Kojima and Nakata (1997), a light variable goes by the pairs of 
 that share a block, and a heavy one by a product with the whole constraint.
 """
 
+from typing import Any
+
 from jax import Array
 
 from .._model.costs import chunk_size
@@ -20,7 +22,7 @@ _DIGITS = 0.5
 
 
 def heavy_rows(push: Push, pull: Pull, form: Form) -> Operator:
-    """Unit vectors -> those rows. It uses the eigenbases, as a dense F_i cancels against L and R."""
+    """Unit vectors -> those rows. It uses the eigenbases: a dense F_i cancels against L and R."""
     matrices = form._replace(weights=form.weights._replace(eq=0 * form.weights.eq))
     return lambda directions: pull(matrices.respond(push(directions)))
 
@@ -32,13 +34,15 @@ def by_products(structure: Structure, rows: Operator, like: Array) -> Array:
     return materialised((matrix + matrix.T) / 2)
 
 
-def term_sizes(block: Array, i: Array, j: Array, value: Array, left: Array, right: Array) -> Array:
-    """Summed over variable u's entries, a b_u such that the terms of (u, v) are at most b_u b_v.
+def term_sizes(places: Any, left: Array, right: Array) -> Array:
+    """For entries at (block, i, j), factors t. With b_u the sum of t |entry| over variable u's, the
+    terms of the matrix's entry (u, v) add up to at most b_u b_v in size.
 
     That holds since no entry of a PSD matrix exceeds the geometric mean of two on its diagonal.
     """
     L, R = (xp.sqrt(xp.abs(diagonal(M))) for M in (left, right))
-    return xp.abs(value) * (L[block, i] * R[block, j] + L[block, j] * R[block, i])
+    block, i, j = places
+    return L[block, i] * R[block, j] + L[block, j] * R[block, i]
 
 
 def may_have_cancelled(matrix: Array, squared_sizes: Array) -> Array:

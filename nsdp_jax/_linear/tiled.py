@@ -52,7 +52,9 @@ class Pattern:
         for part in parts:
             matrix = _add_pairs(matrix, *part)
         matrix = matrix + matrix.T
-        again = self.heavy | may_have_cancelled(matrix, sum(_term_sizes(*p) ** 2 for p in parts))  # type: ignore[arg-type]
+        again = self.heavy | may_have_cancelled(
+            matrix, sum((_term_sizes(*p) ** 2 for p in parts), jnp.zeros((), matrix.dtype))
+        )
         return _set_heavy(matrix, rows, again, self.chunk)
 
 
@@ -137,9 +139,8 @@ def _add_pairs(matrix: Array, entries: Entries, left: Array, right: Array) -> Ar
 
 def _term_sizes(entries: Entries, left: Array, right: Array) -> Array:
     block, variable, i, j, value = entries
-    sizes = term_sizes(
-        jnp.minimum(block, len(left) - 1), i, j, value * (block < len(left)), left, right
-    )
+    sizes = term_sizes((jnp.minimum(block, len(left) - 1), i, j), left, right)
+    sizes = jnp.where(block < len(left), jnp.abs(value) * sizes, 0)
     return jnp.zeros(len(sizes), sizes.dtype).at[variable].add(sizes)
 
 

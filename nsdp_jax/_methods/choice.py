@@ -1,7 +1,9 @@
 """Which methods a problem gets, from its structure alone."""
 
+from jax import Array
+
 from .._model.costs import dense_is_affordable, factor_is_affordable, sparsity_may_pay
-from .._model.oracle import Oracle
+from .._model.oracle import Evaluation, Oracle
 from .._model.scaling import Units
 from .._model.structure import Structure
 from .inner.base import Inner
@@ -79,13 +81,15 @@ def has_dense_fallback(solver: Solver, structure: Structure) -> bool:
     return by_choice and factor_is_affordable(structure) and not structure.projection
 
 
-def methods(solver: Solver, oracle: Oracle, units: Units, tol: float) -> tuple[Inner, Outer]:
+def methods(
+    solver: Solver, oracle: Oracle, units: Units, tol: float, start: Evaluation, ceiling: Array
+) -> tuple[Inner, Outer]:
     structure, newton = oracle.structure, isinstance(solver.inner, TrustRegion)
-    outer: Outer = Multipliers(oracle, units)
+    outer: Outer = Multipliers(oracle, units, start)
     if isinstance(solver, PenaltyMethod):
-        outer = Algorithm1(structure, units, tol, solver)
+        outer = Algorithm1(structure, units, tol, solver, start)
     elif uses_barrier(solver, structure):
-        outer = Barrier(structure, units, tol, newton, structure.linear)
+        outer = Barrier(structure, units, tol, newton, structure.linear, start, ceiling)
     if not isinstance(solver.inner, TrustRegion):
         return FirstOrder(oracle, solver.inner), outer
     if takes_dense_steps(solver, structure):

@@ -32,6 +32,10 @@ class Stage(NamedTuple):
     applies: Callable[[Task, State], Array | bool]  # a Python bool is decided before compiling
     run: Callable[[Task, State], State]
 
+    def applied(self, task: Task, state: State) -> State:
+        state.log.checkpoint(lambda: state.best)
+        return when_any(self.applies(task, state), lambda state: self.run(task, state), state)
+
 
 def _if_running(suits: Callable[..., bool]) -> Callable[[Task, State], Array | bool]:
     return lambda task, state: suits(task.solver, task.structure) and state.result == RUNNING
@@ -93,8 +97,5 @@ def minimise(
     )
     state = state._replace(result=xp.where(inside, state.result, outside))
     for stage in STAGES:
-        state.log.checkpoint(lambda state=state: state.best)  # type: ignore[misc]
-        state = when_any(
-            stage.applies(task, state), lambda s, stage=stage: stage.run(task, s), state
-        )  # type: ignore[misc]
+        state = stage.applied(task, state)
     return task.oracle, outcome_of(task, state)

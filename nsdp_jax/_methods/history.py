@@ -38,6 +38,10 @@ class Rows(NamedTuple):
     inner_steps: Array
 
 
+def _without_penalty(stationarity: Array) -> tuple[Array, Array]:
+    return stationarity, xp.full_like(stationarity, xp.inf)
+
+
 class Log(NamedTuple):
     counts: Array  # as in `Stats`
     rows: Rows | None = None
@@ -69,7 +73,11 @@ class Log(NamedTuple):
         return Log(self.counts + more, self.rows, self.observer)
 
     def recorded(
-        self, oracle: Oracle, at: Callable[[], Evaluation], multipliers: Cones, report: Any
+        self,
+        oracle: Oracle,
+        at: Callable[[], Evaluation],
+        multipliers: Cones,
+        report: Any = _without_penalty,
     ) -> "Log":
         """With one more outer step. `report` maps the stationarity to `epsilon` and `penalty`."""
         if self.rows is None:

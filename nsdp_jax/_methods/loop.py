@@ -12,6 +12,7 @@ from jax import Array
 from .._model.assessment import Assessment, assess
 from .._model.merit import implied_duals
 from .._model.newton import Model
+from .._model.optimality import SECOND_ORDER
 from .._model.oracle import Evaluation, Oracle
 from .._model.results import RUNNING
 from .._model.scaling import Scales, Units
@@ -28,9 +29,6 @@ from .phases import Monitor, Phase, next_phase
 from .stopping import Best
 from .trend import has_diverged
 
-# In the test of curvature, the scaled Hessian may have an eigenvalue of minus this many times
-# `tol`, and a Newton step may predict a reduction of as many.
-_SECOND_ORDER = 10.0
 # The proximal term grows by this factor with each step of the phase `FINISH`.
 _PROXIMAL_GROWTH = 100.0
 # The most steps in that phase before the weights change again. Primal-dual steps on a linear
@@ -59,12 +57,12 @@ class Loop(NamedTuple):
     goal: Callable[[Evaluation], Array] | None = None  # stop at a review where this holds
     max_products: int | None = None
 
-    def run(
-        self, at: Evaluation, warm: Warm, best: Best, ceiling: Array, log: Log, result: Array
-    ) -> State:
+    def run(self, warm: Warm, best: Best, ceiling: Array, log: Log, result: Array) -> State:
         """Iterate if `result` is `RUNNING`."""
+        subproblem = self.outer.start(warm)
+        at = subproblem.point.at
         start = State(
-            subproblem=self.outer.start(at, warm),
+            subproblem=subproblem,
             progress=Progress.start(at.x),
             inner=self.inner.init(at),
             monitor=Monitor.start(at.x, best, ceiling, check=warm.exact),
@@ -123,7 +121,7 @@ class Loop(NamedTuple):
             return Request(radius, sizes, check * shift + 0 * sizes, check, xp.array(xp.inf))
         # At the finish, flat directions would draw long steps that gain nothing. Along a curved
         # set of minima even short ones do harm, so each step gets a stiffer proximal term.
-        allowed, check = _SECOND_ORDER * self.tol, phase == Phase.CHECK
+        allowed, check = SECOND_ORDER * self.tol, phase == Phase.CHECK
         growth = xp.where(check, 1, _PROXIMAL_GROWTH ** xp.maximum(state.monitor.steps_held - 1, 0))
         proximal = (phase != Phase.PATH) * allowed * scales.objective / sizes**2 * growth
         return Request(radius, sizes, proximal, check, allowed * scales.value)

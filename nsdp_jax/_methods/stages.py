@@ -6,6 +6,7 @@ from jax import Array
 
 from .._model.assessment import assess_matrices, is_feasible
 from .._model.costs import factor_is_affordable, sparsity_may_pay
+from .._model.optimality import passes_second_order
 from .._model.oracle import Evaluation, Functions, Oracle
 from .._model.results import CODE, RUNNING
 from .._model.scaling import Scales, Units, find_units, measure
@@ -24,9 +25,9 @@ from .outer.barrier import Barrier
 from .outer.base import Outer, Warm
 from .projection import shortcut
 from .projection.geometry import Projected
-from .settings import Solver
+from .settings import AugmentedLagrangian, Solver
 from .start import nudged
-from .stopping import Best
+from .stopping import Best, passes_first_order
 from .warm_start import newton_steps
 
 # A dense solve takes about this many steps, and a product for each variable makes one's Hessian.
@@ -82,8 +83,7 @@ def _loop(task: Task, oracle: Oracle, inner: Inner, outer: Outer) -> Loop:
 
 
 def _run(loop: Loop, state: State) -> State:
-    start = loop.oracle.differentiate(state.start)
-    end = loop.run(start, state.warm, state.best, state.ceiling, state.log, state.result)
+    end = loop.run(state.warm, state.best, state.ceiling, state.log, state.result)
     factor = end.subproblem.weights.factor
     return state._replace(best=end.monitor.best, result=end.result, log=end.log, factor=factor)
 
@@ -104,13 +104,12 @@ def enter_fences(
         fences = Oracle(functions.fences())
         dense, cold = factor_is_affordable(fences.structure), Warm.cold(fences.structure)
         fences = _for_dense_steps(fences, x) if dense else fences
-        task, state = begin(fences, x, cold, None, tol, max_steps, Log(log.counts))  # type: ignore[arg-type]
+        task, state = begin(fences, x, cold, AugmentedLagrangian(), tol, max_steps, Log(log.counts))
         inner = Dense(fences, True) if dense else MatrixFree(fences)
-        loop = _loop(task, fences, inner, Barrier(fences.structure, task.units, tol, True, False))
-        loop = loop._replace(goal=lambda at: is_inside(at.values.psd))
-        end = loop.run(
-            state.start, cold, state.best, state.factor + xp.inf, state.log, xp.array(RUNNING)
-        )
+        never = state.factor + xp.inf
+        outer = Barrier(fences.structure, task.units, tol, True, False, state.start, never)
+        loop = _loop(task, fences, inner, outer)._replace(goal=lambda at: is_inside(at.values.psd))
+        end = loop.run(cold, state.best, never, state.log, xp.array(RUNNING))
         at = end.subproblem.point.at
         return at.x, is_inside(at.values.psd), with_row(end.log.counts, 0, xp.array(0))
 
@@ -139,21 +138,31 @@ def _steps_left(task: Task, state: State) -> Array:
 
 
 def warm_newton(task: Task, state: State) -> State:
-    """Move a warm start to the new solution, if Newton steps on the KKT conditions converge."""
-    start, warm, units = state.start, state.warm, task.units
-    oracle = task.oracle.keeping_jacobian(start.x)
-    at, aim = oracle.differentiate(start), max(task.tol**1.5, 4 * roundoff(start.x))
-    scales = measure(oracle, at, units.floor, units.least_objective)[0]
+    """Follow a warm start to the new solution, if Newton steps on the KKT conditions can."""
+    oracle, warm, units, tol = (
+        task.oracle.keeping_jacobian(state.start.x),
+        state.warm,
+        task.units,
+        task.tol,
+    )
+    start, wanted = oracle.differentiate(state.start), warm.near & (state.result == RUNNING)
+    scales = measure(oracle, start, units.floor, units.least_objective)[0]
+    aim = max(tol**1.5, 4 * roundoff(start.x))
     end = newton_steps(
-        oracle, at, warm.multipliers, scales, aim, warm.near * _steps_left(task, state)
+        oracle, start, warm.multipliers, scales, aim, wanted * _steps_left(task, state)
     )
-    exact = warm.near & (end.error <= max(aim, task.tol / 10))
-    reached = end.at if task.oracle.whole else end.at._replace(jacobian=None)
-    start, multipliers = select(exact, (reached, end.multipliers), (start, warm.multipliers))
-    log = state.log.counted(inner=end.steps, eighs=2 * end.steps + 1)
-    return state._replace(
-        start=start, warm=warm._replace(multipliers=multipliers, exact=exact), log=log
-    )
+    at, log = end.best.at, state.log.counted(inner=end.steps, eighs=2 * end.steps + 3)
+
+    found = assess_matrices(oracle, at, end.best.multipliers, units, tol)
+    certified = wanted & passes_first_order(found, state.ceiling, tol)
+    certified = certified & passes_second_order(oracle, at, found.multipliers, found.scales, tol)
+
+    def solved(state: State) -> State:
+        best, result = state.best.improved(found, certified), xp.array(CODE["successful"])
+        log = state.log.recorded(oracle, lambda: at, found.multipliers)
+        return state._replace(best=best, result=result, log=log)
+
+    return when(certified, solved, state._replace(log=log))
 
 
 def split(task: Task, state: State) -> State:
@@ -181,7 +190,8 @@ def follow_path(task: Task, state: State) -> State:
     oracle, solver, structure = task.oracle, task.solver, task.structure
     if choice.keeps_jacobian(solver, structure):
         oracle = oracle.keeping_jacobian(state.start.x)
-    loop = _loop(task, oracle, *choice.methods(solver, oracle, task.units, task.tol))
+    start = oracle.differentiate(state.start), state.ceiling
+    loop = _loop(task, oracle, *choice.methods(solver, oracle, task.units, task.tol, *start))
     if choice.has_dense_fallback(solver, structure):
         loop = loop._replace(max_products=_DENSE_STEPS * structure.size)
     return _run(loop, state)
@@ -200,7 +210,8 @@ def follow_dense_path(task: Task, state: State) -> State:
 
     def run(task: Task, state: State) -> State:
         oracle, structure = _for_dense_steps(task.oracle, state.start.x), task.structure
-        barrier = Barrier(structure, task.units, task.tol, True, structure.linear)
+        start = oracle.differentiate(state.start), state.ceiling
+        barrier = Barrier(structure, task.units, task.tol, True, structure.linear, *start)
         return _run(_loop(task, oracle, Dense(oracle, True), barrier), state)
 
     # A batch of n x n matrices would take much memory, though few members need one.

@@ -10,7 +10,7 @@ from .._numerics.probes import generic
 
 
 def nudged(oracle: Oracle, start: Evaluation) -> Evaluation:
-    """The start, or a point beside it if only the derivatives are NaN there, as with `eigh` at I."""
+    """The start, or a point beside it if only its derivatives are NaN, as with `eigh` at I."""
     if oracle.structure.quadratic:
         return start
     x, noise, zeros = start.x, generic(start.x.shape, start.x.dtype), oracle.structure.zeros()

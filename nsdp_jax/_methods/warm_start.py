@@ -16,16 +16,22 @@ from .._model.oracle import Evaluation, Oracle
 from .._model.scaling import Scales, entry_sizes
 from .._numerics.arrays import from_spectrum, norm
 from .._numerics.backend import xp
-from .._numerics.control import repeat, when
+from .._numerics.control import repeat, select, when
 from .._numerics.linalg import eigh
 
 _MOST_STEPS = 8
 
 
+class Estimate(NamedTuple):
+    at: Evaluation
+    multipliers: Cones
+    error: Array  # in the optimality conditions
+
+
 class Iterate(NamedTuple):
     at: Evaluation
     multipliers: Cones
-    error: Array  # in the optimality conditions, at the last point that was measured
+    best: Estimate
     steps: Array
     running: Array
 
@@ -56,22 +62,20 @@ def newton_steps(
         relative = residual.map(xp.divide, entry_sizes(scales.rows))
         stationarity = norm(gradient * scales.variables) / scales.objective
         error = xp.maximum(stationarity, xp.sqrt(inner_product(relative, relative)))
-        running = (
-            (error > aim) & (error < it.error) & (it.steps < xp.minimum(max_steps, _MOST_STEPS))
-        )
+        better = error < it.best.error
+        best = select(better, Estimate(it.at, it.multipliers, error), it.best)
+        running = better & (error > aim) & (it.steps < xp.minimum(max_steps, _MOST_STEPS))
 
-        def step(following: Iterate) -> Iterate:
+        def step(it: Iterate) -> Iterate:
             active = active_set(it.at.values, it.multipliers, scales, 0.0)
             system = KktSystem(oracle, it.at, duals, scales, active, True)
-            dx, change = system.tangent(gradient, residual)
+            dx, change = system.nearest_tangent(gradient, residual)[0]
             moved = oracle.at(it.at.x + dx), duals.map(xp.add, change)
-            return following._replace(at=moved[0], multipliers=moved[1], steps=it.steps + 1)
+            return Iterate(*moved, best, it.steps + 1, running)
 
-        return when(running, step, Iterate(it.at, duals, error, it.steps, running))
+        return when(running, step, it._replace(best=best, running=running))
 
-    inf = xp.full((), xp.inf, start.x.dtype)
+    first = Estimate(start, multipliers, xp.full((), xp.inf, start.x.dtype))
     return repeat(
-        lambda it: it.running,
-        advance,
-        Iterate(start, multipliers, inf, xp.array(0), xp.array(True)),
+        lambda it: it.running, advance, Iterate(*first[:2], first, xp.array(0), xp.array(True))
     )

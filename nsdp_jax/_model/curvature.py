@@ -130,5 +130,5 @@ def preconditioner(
     own = xp.abs(hessian(noise * units) * units / noise)
     scaled = own + xp.exp(xp.mean(xp.log(own))) / 4
     if form is not None:
-        scaled += estimate_diagonal(pull, form) * units**2
+        scaled = scaled + estimate_diagonal(pull, form) * units**2
     return (scaled + eps(units) ** 0.5 * xp.mean(scaled) + tiny(units)) / units**2

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from .._numerics.backend import tracing, widened
+from .._numerics.backend import tracing, widened, xp
 from .._numerics.compilation import options_for_function
 from .cones import Cones
 from .costs import chunk_size, keeps_whole_hessian
@@ -70,7 +70,7 @@ class HostFunctions:
 
     def _compile(self, function: Callable[..., Any], static: Any, rows: int) -> Any:
         data = sum(np.size(a) for a in jax.tree.leaves(self.program.data))
-        numbers = rows * (self.structure.size + self.structure.entries + data)
+        numbers = rows * (self.structure.size + self.structure.entries) + data
         options = options_for_function(numbers) if self._platform == "cpu" else None
         return jax.jit(_of_data(self.program.traced, function, static), compiler_options=options)
 
@@ -118,7 +118,7 @@ class HostFunctions:
         if self._sparse is not None:
             return self._sparse.toarray()
         if not self.structure.entries:
-            return np.zeros((len(x), 0))  # type: ignore[return-value]
+            return xp.zeros((len(x), 0))
         return self._call(_jacobian, None, len(x), x)
 
     def sparse_jacobian(self, x: Array) -> Any:

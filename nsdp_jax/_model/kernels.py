@@ -64,7 +64,7 @@ class RelaxedBarrier(NamedTuple):
         return xp.where(multiplier * self.width > 1, quartic, 1 / multiplier)
 
     def distance_to_boundary(self, t: Array) -> Array:
-        """How far t may fall in one step: to 0 for a barrier, else as far again into the quartic."""
+        """How far t may fall in one step: to 0 for a barrier, or as far again into the quartic."""
         return xp.abs(t) + 3 * self.width
 
     def root_curvature(self, t: Array) -> Array:

@@ -86,11 +86,19 @@ class KktSystem:
             self._invert = self._iterative_inverse(weights)
 
     def tangent(self, d_gradient: Array, d_values: Cones) -> Pair:
-        """The change in x and in the multipliers, for given changes in grad L and in c."""
+        """The change in x and in the multipliers, for given changes in grad L and in c.
+
+        It is NaN if there is none: then x does not move smoothly with the data.
+        """
+        change, solved = self.nearest_tangent(d_gradient, d_values)
+        return jax.tree.map(lambda v: xp.where(solved, v, xp.nan), change)
+
+    def nearest_tangent(self, d_gradient: Array, d_values: Cones) -> tuple[Pair, Array]:
+        """As near as refinement comes to `tangent`, and whether that solves the system."""
         moved = self._rotate(d_values)
         right = -d_gradient - self._pull(self._restore(_times(self._active.sigma, moved)))
-        dx, dm = self._solve(right, _times(self._pins, moved))
-        return dx, self._dual_change(_plus(self._rotate(self._push(dx)), 1, moved), dm)
+        (dx, dm), solved = self._solve(right, _times(self._pins, moved))
+        return (dx, self._dual_change(_plus(self._rotate(self._push(dx)), 1, moved), dm)), solved
 
     def _rotate(self, c: Cones) -> Cones:
         return Cones(c.eq, tuple(map(into_basis, self._active.basis, map(hermitian_part, c.psd))))
@@ -127,8 +135,7 @@ class KktSystem:
         options: dict[str, Any] = {"tolerance": eps(units) ** 0.25, "limit": _PRODUCT_LIMIT}
         return lambda r: conjugate_gradients(product, -r, diagonal, **options).step
 
-    def _solve(self, right: Array, target: Cones) -> Pair:
-        """The solution, or NaN if there is none: then x does not move smoothly with the data."""
+    def _solve(self, right: Array, target: Cones) -> tuple[Pair, Array]:
         scales, stiffness, precision = self._scales, self._stiffness, eps(right)
         # Only the symmetric, pinned entries are equations.
         target = Cones(
@@ -170,5 +177,4 @@ class KktSystem:
         # What no dx can meet, as when duplicates disagree, was added to dm in every round.
         clash = target_size(unmet) > 4 * precision**NEED * reference
         dm = _plus(dm, xp.where(clash, rounds * stiffness, 0), unmet)
-        solved = error <= precision**NEED * reference
-        return jax.tree.map(lambda v: xp.where(solved, v, xp.nan), (dx, dm))
+        return (dx, dm), error <= precision**NEED * reference

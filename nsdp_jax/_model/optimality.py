@@ -6,6 +6,7 @@ from jax import Array
 
 from .._numerics.arrays import (
     all_finite,
+    diagonal,
     eps,
     hermitian_part,
     into_basis,
@@ -19,7 +20,7 @@ from .._numerics.arrays import (
 from .._numerics.backend import xp
 from .._numerics.control import either
 from .._numerics.krylov import conjugate_gradients, least_eigenvalue
-from .._numerics.linalg import eigh, orthonormalise
+from .._numerics.linalg import eigh, is_positive_definite, orthonormalise, rounding_on_diagonal
 from .._numerics.probes import generic
 from .cones import Cones, Stacks
 from .curvature import Form, estimate_diagonal, gram, rotated_rows
@@ -31,6 +32,8 @@ from .structure import Structure
 _KERNEL_MARGIN = 1e-5
 # Lanczos steps for the curvature of a large problem, and products for each projection.
 _KRYLOV_STEPS = 100
+# In a test of curvature, the scaled Hessian may have an eigenvalue of minus this many times `tol`.
+SECOND_ORDER = 10.0
 
 
 class ActiveSet(NamedTuple):
@@ -38,6 +41,7 @@ class ActiveSet(NamedTuple):
 
     basis: Stacks
     pinned: Cones  # positive where the critical subspace requires a zero; 1 / size^2
+    forces: Stacks  # the multipliers' eigenvalues in that basis, over f's size
     sigma: Cones  # the sigma-term: z_a / g_i between an active and an inactive direction
 
     def form(self, weights: Cones) -> Form:
@@ -46,19 +50,24 @@ class ActiveSet(NamedTuple):
 
 def active_set(values: Cones, multipliers: Cones, scales: Scales, margin: float) -> ActiveSet:
     """Split each matrix's space by the sign of G - Z, with both in their own units."""
-    basis, pinned, sigma = [], [], []
+    basis, pinned, forces, sigma = [], [], [], []
     sizes = entry_sizes(scales.rows).psd
     for g, z, size, rows in zip(values.psd, multipliers.psd, sizes, scales.rows.psd, strict=True):
         spectrum, vectors = eigh(g / size - z * size / scales.objective)
         active = spectrum <= margin
-        force = scales.objective * xp.maximum(-spectrum, 0)
-        ratio = force[:, :, None] / xp.where(active, xp.inf, spectrum)[:, None, :]
+        forces.append(xp.maximum(-spectrum, 0))
+        ratio = (
+            scales.objective
+            * forces[-1][:, :, None]
+            / xp.where(active, xp.inf, spectrum)[:, None, :]
+        )
         basis.append(vectors / xp.sqrt(rows)[:, :, None])
         pinned.append(outer(active.astype(g.dtype)))
         sigma.append(ratio + ratio.mT)
     return ActiveSet(
         tuple(basis),
         Cones(1 / scales.rows.eq**2, tuple(pinned)),
+        tuple(forces),
         Cones(xp.zeros_like(values.eq), tuple(sigma)),
     )
 
@@ -82,7 +91,28 @@ def first_order(oracle: Oracle, at: Evaluation, multipliers: Cones) -> tuple[Arr
         xp.where(all_finite(values), violation, xp.nan),
         complementarity(oracle.structure, values, multipliers),
     )
-    return tuple(residual.astype(at.x.dtype) for residual in found)  # type: ignore[return-value]
+    stationarity, feasibility, jordan = (residual.astype(at.x.dtype) for residual in found)
+    return stationarity, feasibility, jordan
+
+
+def passes_second_order(
+    oracle: Oracle, at: Evaluation, multipliers: Cones, scales: Scales, tol: float
+) -> Array:
+    """The main loop's test, for a point on the boundary of its cones.
+
+    The matrix is the barrier's Hessian in the limit: the Hessian of L, the sigma-term, and the
+    weights z_i z_j / mu on the active block, for mu = tol |f|. So a constraint whose multiplier
+    vanishes hides no negative curvature.
+    """
+    active = active_set(at.values, multipliers, scales, 0.0)
+    stiff = Cones(active.pinned.eq, tuple(map(outer, active.forces)))
+    weights = active.sigma.map(lambda sigma, w: sigma + scales.objective / tol * w, stiff)
+    rows = rotated_rows(oracle.jacobian(at), active.basis, active.basis)
+    hessian = oracle.hessian(at, multipliers) + gram(rows, weights)
+    allowed = SECOND_ORDER * tol * scales.objective / scales.variables**2
+    return is_positive_definite(
+        hessian + xp.diag(allowed + rounding_on_diagonal(diagonal(hessian)))
+    )
 
 
 def dense_curvature(oracle: Oracle, at: Evaluation, multipliers: Cones, scales: Scales) -> Array:

@@ -60,6 +60,11 @@ class Evaluation(NamedTuple):
     gradient: Any = None  # of f, once the point is differentiated
     jacobian: Array | None = None  # if the oracle keeps one, and it depends on x
 
+    def for_products(self) -> "Evaluation":
+        """With only what `Oracle.linearise` uses, so that a loop carries no more."""
+        nothing: Any = None
+        return Evaluation(self.x, nothing, nothing, nothing, self.jacobian)
+
     @property
     def is_finite(self) -> Array:
         return all_finite((self.x, self.objective, *self.values.arrays))

@@ -23,7 +23,8 @@ from .structure import Structure
 from .variables import Variables
 
 T = TypeVar("T")
-Push, Pull = Callable[[Array], Cones], Callable[[Cones], Array]
+Push = Callable[[Array], Cones]
+Pull = Callable[[Cones], Array]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -52,32 +53,34 @@ def _closed(function: Callable[[Array], Any], x: Array) -> tuple[Callable[..., A
     return call, list(closed.consts)
 
 
-def _along(function: Callable[[Array], T]) -> Callable[[Array], T]:
-    return lambda x: jax.jvp(function, (x,), (x,))[1]
-
-
 def _degrees(function: Callable[[Array], T], x: Array) -> tuple[Any, Any] | None:
     """For each output, whether its first and its second derivative may depend on x.
 
     None if there is no forward mode.
     """
-    slope = _along(function)
+    along = lambda f: lambda at: jax.jvp(f, (at,), (x,))[1]
+    slope = along(function)
     try:
         curved = dependence(slope, x)
     except (TypeError, ValueError, NotImplementedError):
         return None
-    return curved, dependence(_along(slope), x) if any(jax.tree.leaves(curved)) else curved
+    return curved, dependence(along(slope), x) if any(jax.tree.leaves(curved)) else curved
 
 
 def _find_structure(
-    objective: Any, arrays: Any, x: Array, layout: Layout, interior: list[bool]
+    objective: Any,
+    arrays: Any,
+    x: Array,
+    lengths: tuple[int, ...],
+    layout: Layout,
+    interior: list[bool],
 ) -> Structure:
     of_objective, of_arrays = _degrees(objective, x), _degrees(arrays, x)
     sloped, bent = of_objective or (True, True)
     curved, cubic = of_arrays or ([True] * len(interior),) * 2
     degrees = not sloped, not bent, tuple(curved), tuple(interior)
     forward = of_objective is not None, of_arrays is not None
-    return Structure(layout, x.size, *degrees, *forward, quadratic=not (bent or any(cubic)))
+    return Structure(layout, lengths, *degrees, *forward, quadratic=not (bent or any(cubic)))
 
 
 def unbounded_rows(stack: Array) -> Array:
@@ -134,8 +137,9 @@ class Program:
             return jax.tree.leaves(values)
 
         x = variables.pack(like)
+        lengths = tuple(leaf.size for leaf in variables.leaves if leaf and leaf.size)
         (f, of_f), (c, of_c) = _closed(objective, x), _closed(arrays, x)
-        structure = _find_structure(lambda x: f(x, of_f), lambda x: c(x, of_c), x, *seen)
+        structure = _find_structure(lambda x: f(x, of_f), lambda x: c(x, of_c), x, lengths, *seen)
         program = cls(Traced(f, c, structure), (of_f, of_c))
         return program if structure.forward else program._in_reverse_mode(x)
 
@@ -150,8 +154,8 @@ class Program:
         exact = can_trace(lambda v: self.hessian_product(x, zeros)(v), x)
         return self.knowing(by_differences=not exact)
 
-    def knowing(self, **facts: bool) -> "Program":
-        structure = dataclasses.replace(self.structure, **facts)  # type: ignore[arg-type]
+    def knowing(self, **facts: Any) -> "Program":
+        structure = dataclasses.replace(self.structure, **facts)
         return Program(dataclasses.replace(self.traced, structure=structure), self.data)
 
     @property
@@ -193,10 +197,9 @@ class Program:
             push = lambda h: jacobian.map(lambda part: part @ h)
 
         def pull(cones: Cones) -> Array:
-            given = lambda h: Cones(
-                *(a if b is not None else None for a, b in zip(push(h), cones, strict=True))
-            )  # type: ignore[arg-type]
-            return jax.linear_transpose(given, x)(cones)[0]
+            parts = [index for index, part in enumerate(cones) if part is not None]
+            chosen = lambda cones: [cones[index] for index in parts]
+            return jax.linear_transpose(lambda h: chosen(push(h)), x)(chosen(cones))[0]
 
         return _for_rows(push), _for_rows(pull)
 
@@ -237,6 +240,8 @@ class Program:
             tuple(chosen(whole.curved)),
         )
         flags = curved, (False,) * len(curved), True, whole.forward_constraints
-        structure = Structure(layout, whole.size, True, True, *flags, False, whole.by_differences)
+        structure = Structure(
+            layout, whole.lengths, True, True, *flags, False, whole.by_differences
+        )
         nothing = lambda x, _: jnp.zeros((), x.dtype)
         return Traced(nothing, lambda x, data: chosen(all_arrays(x, data)), structure)

@@ -5,6 +5,7 @@ the quantity it measures does. Norms of Jacobian rows and columns are estimated 
 products, so nothing here grows faster than the problem's own functions.
 """
 
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -118,6 +119,22 @@ def _objective_length(oracle: Oracle, at: Evaluation, sizes: Array) -> Array:
     return xp.where(xp.isfinite(length) & (length > 0), length, 1)
 
 
+def _first_sizes(x: Array, lengths: tuple[int, ...]) -> Array:
+    """|x|, where that says anything. `lengths` are those of the user's arrays.
+
+    An entry that is mere rounding beside others in its array says no more about its size than 0
+    does. It gets their geometric mean, or for an array of zeros the mean over all arrays.
+    """
+    parts = xp.split(xp.abs(x), list(itertools.accumulate(lengths[:-1])))
+    telling = [part > eps(x) ** 0.5 * xp.max(part) for part in parts]
+    logs = [xp.sum(xp.log(xp.where(t, part, 1))) for t, part in zip(telling, parts, strict=True)]
+    overall = total(logs) / xp.maximum(total(telling), 1)
+    means = (
+        xp.where(t.any(), log / t.sum(), overall) for t, log in zip(telling, logs, strict=True)
+    )
+    return xp.concatenate(list(map(xp.where, telling, parts, map(xp.exp, means)))).astype(x.dtype)
+
+
 def find_units(oracle: Oracle, at: Evaluation, x_is_typical: bool = True) -> Units:
     """Equilibrate the constraints' linearisation, by sweeps over rows and columns (Ruiz, 2001).
 
@@ -141,11 +158,7 @@ def find_units(oracle: Oracle, at: Evaluation, x_is_typical: bool = True) -> Uni
 
         return repeat_times(_SWEEPS, sweep, guess)
 
-    # An entry that is mere rounding beside the others says no more about its size than 0 does.
-    # It gets the others' geometric mean.
-    telling = (xp.abs(x) > eps(x) ** 0.5 * xp.max(xp.abs(x))) & x_is_typical
-    logs = xp.log(xp.where(telling, xp.abs(x), 1))
-    guess = xp.where(telling, xp.abs(x), xp.exp(logs.sum() / xp.maximum(telling.sum(), 1)))
+    guess = _first_sizes(x, oracle.structure.lengths) if x_is_typical else xp.ones_like(x)
     length = _objective_length(oracle, at, guess)
     # The second equilibration is about the origin, so that a distant start cannot loosen the floor.
     both = at.values.map(lambda v, c: xp.stack([v, _intercept(v, c)]), push(x))
@@ -162,7 +175,7 @@ def find_units(oracle: Oracle, at: Evaluation, x_is_typical: bool = True) -> Uni
 def measure(
     oracle: Oracle, at: Evaluation, least: Array, least_objective: Array
 ) -> tuple[Scales, Array]:
-    """The sizes at a point, with no variable below `least`; and whether each matrix is symmetric."""
+    """The sizes at a point, with no variable below `least`; and whether G is symmetric."""
     x, sizes = at.x, xp.maximum(xp.abs(at.x), least)
     directions = _directions(x) * sizes
     changes = oracle.linearise(at)[0](directions)

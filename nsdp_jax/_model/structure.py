@@ -20,7 +20,7 @@ class Structure:
     """What the traced functions do not prove is taken to be false."""
 
     layout: Layout
-    size: int  # n, the number of variables
+    lengths: tuple[int, ...]  # how many variables each of the user's arrays holds
     affine_objective: bool
     quadratic_objective: bool  # or affine
     curved: tuple[bool, ...]  # for each of the user's constraint arrays: it is not affine
@@ -31,6 +31,11 @@ class Structure:
     by_differences: bool = False  # no mode gives second derivatives
     # The problem is a projection whatever its data, so it needs no other quick method.
     projection: bool = False
+
+    @functools.cached_property
+    def size(self) -> int:
+        """n, the number of variables."""
+        return sum(self.lengths)
 
     @functools.cached_property
     def shapes(self) -> Cones:

@@ -37,7 +37,7 @@ def is_untransformed() -> bool:
 
 
 def has_values(tree: Any) -> bool:
-    """Whether Python can read the arrays now: outside `jit` and `vmap`, though not outside `grad`."""
+    """Whether Python can read the arrays now. It can under `grad`, but not `jit` or `vmap`."""
     if is_untransformed():
         return True
     # Under `jit` even a constant is traced.
@@ -47,7 +47,7 @@ def has_values(tree: Any) -> bool:
 
 def is_sharded(tree: Any) -> bool:
     """Whether a mesh is in force, or some array lies on several devices."""
-    arrays = (frozen(leaf) for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
+    arrays = filter(lambda leaf: isinstance(leaf, jax.Array), map(frozen, jax.tree.leaves(tree)))
     spread = any(len(array.sharding.device_set) > 1 for array in arrays)
     return spread or not jax.sharding.get_abstract_mesh().empty
 
@@ -84,13 +84,14 @@ def options_for_function(numbers: int) -> dict[str, Any]:
 
 
 def compiler_options() -> dict[str, Any]:
-    """Options for `jax.jit(f, compiler_options=...)` that trade some run time for a quicker compile.
+    """Options for `jax.jit(f, compiler_options=...)` that trade run time for a quicker compile.
 
-    They leave the kernels unoptimised, which suits small problems. On an accelerator there are none.
+    They leave the kernels unoptimised, which suits small problems. An accelerator gets none.
 
     ```python
     problem = nsdp.Problem(lambda x, a: x, psd=lambda x, a: jnp.array([[x, a], [a, x]]))
-    slope = jax.jit(jax.grad(lambda a: nsdp.solve(problem, 0.0, a).x), compiler_options=nsdp.compiler_options())(2.0)
+    gradient = jax.grad(lambda a: nsdp.solve(problem, 0.0, a).x)
+    slope = jax.jit(gradient, compiler_options=nsdp.compiler_options())(2.0)
     ```
     """
     return dict(quick_options(True)) if platform_of(()) == "cpu" else {}

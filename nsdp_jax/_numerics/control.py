@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .backend import is_stepped
+from .backend import is_stepped, xp
 
 T = TypeVar("T")
 
@@ -85,7 +85,7 @@ def either(condition: Array | bool, if_true: Callable[[], T], if_false: Callable
 def first_true(conditions: dict[int, Array], otherwise: int) -> Array:
     """The first key whose condition holds."""
     if is_stepped():
-        return np.int64(next((key for key, holds in conditions.items() if holds), otherwise))  # type: ignore[return-value]
+        return xp.int64(next((key for key, holds in conditions.items() if holds), otherwise))
     found = jnp.array(otherwise)
     for key, holds in reversed(conditions.items()):
         found = jnp.where(holds, key, found)
@@ -93,10 +93,10 @@ def first_true(conditions: dict[int, Array], otherwise: int) -> Array:
 
 
 def switch(index: Array, functions: Sequence[Callable[[Array], T]], operand: Array) -> T:
-    return functions[index](operand) if is_stepped() else lax.switch(index, functions, operand)
+    return functions[int(index)](operand) if is_stepped() else lax.switch(index, functions, operand)
 
 
-def repeat(condition: Callable[[T], Array], function: Callable[[T], T], state: T) -> T:
+def repeat(condition: Callable[[T], Array | bool], function: Callable[[T], T], state: T) -> T:
     """Apply `function` while `condition` holds. Compiled, the first state fixes the dtypes."""
     if not is_stepped():
         return lax.while_loop(condition, lambda s: typed_as(function(s), s), typed_as(state, state))

@@ -6,11 +6,10 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-import numpy as np
 import scipy.linalg.blas
 from jax import Array, lax
 
-from .arrays import diagonal
+from .arrays import diagonal, eps
 from .backend import is_stepped, xp
 
 T = TypeVar("T")
@@ -63,9 +62,9 @@ def eigh(a: Array) -> tuple[Array, Array]:
     if not is_stepped():
         return _eigh(a)
     try:
-        return tuple(np.linalg.eigh((a + a.mT) / 2))  # type: ignore[return-value]
-    except np.linalg.LinAlgError:
-        return np.nan * a[..., 0], np.nan * a
+        return xp.linalg.eigh((a + a.mT) / 2)
+    except scipy.linalg.LinAlgError:
+        return xp.nan * a[..., 0], xp.nan * a
 
 
 @_deadlock_free
@@ -81,9 +80,14 @@ def cholesky(a: Array) -> Array:
     if not is_stepped():
         return _cholesky(a)
     try:
-        return np.linalg.cholesky(a.mT).mT  # type: ignore[return-value]
-    except np.linalg.LinAlgError:
-        return np.broadcast_to(np.nan, a.shape)  # type: ignore[return-value]
+        return xp.linalg.cholesky(a.mT).mT
+    except scipy.linalg.LinAlgError:
+        return xp.broadcast_to(xp.nan, a.shape)
+
+
+def rounding_on_diagonal(entries: Array) -> Array:
+    """What to add to a PSD matrix with this diagonal, so that rounding cannot fail its factor."""
+    return entries.size**0.5 * 2 * eps(entries) * xp.abs(entries)
 
 
 def is_positive_definite(a: Array) -> Array:
@@ -102,8 +106,8 @@ def cholesky_solve(factor: Array, right: Array) -> Array:
     if not is_stepped():
         return _cholesky_solve(factor, right)
     # NumPy and SciPy each bring a BLAS, whose threads would fight. On one vector SciPy's uses none.
-    solve = functools.partial(scipy.linalg.blas.dtrsv, np.asfortranarray(factor, float))
-    return np.array([solve(solve(column, trans=1)) for column in right.T]).T  # type: ignore[return-value]
+    solve = functools.partial(scipy.linalg.blas.dtrsv, xp.asarray(factor.T, float, order="C").T)
+    return xp.array([solve(solve(column, trans=1)) for column in right.T]).T
 
 
 @_deadlock_free
@@ -113,4 +117,4 @@ def _orthonormalise(a: Array) -> Array:
 
 def orthonormalise(a: Array) -> Array:
     """Orthonormal columns, of which the first k span what the first k of A do, for every k."""
-    return np.linalg.qr(a)[0] if is_stepped() else _orthonormalise(a)  # type: ignore[return-value]
+    return xp.linalg.qr(a)[0] if is_stepped() else _orthonormalise(a)

@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy.special import factorial
 
 from .. import Interior, Problem, Symmetric
 from ..polynomial import Polynomial, monomials, quadratic_form, sum_of_squares, variables
@@ -214,6 +215,22 @@ def _rays(n: int, count: int) -> np.ndarray:
     return np.vstack([half, -half]) / np.tile(np.linalg.norm(half, axis=1), 2)[:, None]
 
 
+def _first_grams(n: int, halves: dict[str, int]) -> dict[str, np.ndarray]:
+    """A certificate for the linearisation, on a region in which the nonlinear terms are slight.
+
+    With u = |4 z|^2 and du/dt = -2 r, it is V = u + u^2 + ... and s = r (1 + u / 2 + ...).
+    """
+    V, s = np.ones(halves["positive"]), 0.5 ** np.arange(halves["multiplier"])
+    falling = -np.convolve(s, [1, *-V])
+    falling[: len(V)] += 2 * np.arange(1, len(V) + 1)
+    grams = {}
+    for name, series in {"positive": V, "multiplier": s, "falling": falling}.items():
+        powers = np.array(monomials(n, halves[name], lowest=1))
+        k = powers.sum(1)
+        grams[name] = np.diag(series[k - 1] * 16.0**k * factorial(k) / factorial(powers).prod(1))
+    return grams
+
+
 @eqx.filter_jit
 def _start_and_data(parts: list[Polynomial], degree: int) -> tuple[Tree, Tree, Array]:
     """Also how far the equilibrium lies from the origin, in z."""
@@ -225,7 +242,7 @@ def _start_and_data(parts: list[Polynomial], degree: int) -> tuple[Tree, Tree, A
     T, rotation = _lyapunov_coordinates(f[:, :n])
     F = in_z(T := T @ rotation)
     rates = jnp.abs(jax.lax.stop_gradient(jnp.diagonal(F)))
-    T *= _radius(F, rates, orders) / 2  # so that the start is well inside
+    T *= 2 * _radius(F, rates, orders)  # that estimate is cautious
     # Time is scaled too, so that z'z falls at a mean rate of about 1.
     F, speed, change = in_z(T), rates.mean(), _change(T, terms)
     F_terms = jnp.abs(f) @ _change(jnp.abs(T), basis(highest)).T + jnp.abs(T) @ jnp.abs(F)
@@ -246,7 +263,7 @@ def _start_and_data(parts: list[Polynomial], degree: int) -> tuple[Tree, Tree, A
         "rays": jnp.prod(rays[:, None] ** np.array(terms), -1) @ change,  # V's monomials on each
         "log_scale": jnp.linalg.slogdet(T)[1] / n,
     }
-    x0: Tree = {name: Symmetric(jnp.eye(len(basis(half)))) for name, half in halves.items()}
+    x0: Tree = {name: Symmetric(jnp.asarray(Q)) for name, Q in _first_grams(n, halves).items()}
     V = _terms(quadratic_form(x0["positive"].value, basis(degree // 2)), terms)
     x0["V"] = Polynomial(jnp.linalg.solve(change, V), terms)
     residual = jnp.concatenate([_terms(part, [(0,) * n]) for part in parts])

@@ -13,10 +13,10 @@ from nsdp_jax._linear.compressed import Compressed
 from nsdp_jax._model import costs
 from nsdp_jax._model.cones import Cones
 from nsdp_jax._model.curvature import Form
-from nsdp_jax._model.program import Program
 from nsdp_jax._model.host import HostFunctions
-from nsdp_jax._numerics.backend import stepping
+from nsdp_jax._model.program import Program
 from nsdp_jax._model.variables import Variables
+from nsdp_jax._numerics.backend import stepping
 
 LINEAR = nsdp.Problem(lambda x, _: x.sum(), lambda x, F: [jnp.tensordot(x, f, 1) for f in F])
 

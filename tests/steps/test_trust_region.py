@@ -31,7 +31,9 @@ def best_decrease(H, M, g, radius):
 @pytest.mark.parametrize("stepped", [True, False])
 def test_dense_steps_are_nearly_the_best_in_the_region(least_curvature, stepped):
     def solve(H, M, g, radius, noise):
-        return more_sorensen(Pencil(H, M), g, radius, shift=0.0 * radius, eigenvector=noise, unit=1.0)
+        return more_sorensen(
+            Pencil(H, M), g, radius, shift=0.0 * radius, eigenvector=noise, unit=1.0
+        )
 
     solve = stepping()(solve) if stepped else jax.jit(solve)
     for case in range(60):

@@ -46,11 +46,7 @@ class Curving(NamedTuple):
         moved = step @ (metric + _CURVATURE_WEIGHT * self.form) @ step
         new = _RENEWAL / (model.weights.factor * moved) * (now - then).T @ (now - then)
         blend = select(moved > eps(step), (1 - _RENEWAL) * self.form + new, self.form)
-        return Curving(blend, _for_products(at), self.seed + 1)
-
-
-def _for_products(at: Evaluation) -> Evaluation:
-    return Evaluation(at.x, None, None, None, at.jacobian)  # type: ignore[arg-type]
+        return Curving(blend, at.for_products(), self.seed + 1)
 
 
 class Memory(NamedTuple):
@@ -74,7 +70,7 @@ class Dense:
     def init(self, at: Evaluation) -> Memory:
         zeros, curving = xp.zeros_like(at.x), None
         if self.primal_dual and not self.oracle.structure.affine_constraints:
-            curving = Curving(outer(zeros), _for_products(at), xp.array(0))
+            curving = Curving(outer(zeros), at.for_products(), xp.array(0))
         return Memory(xp.zeros((), at.x.dtype), zeros, analyse(self.oracle, at), curving)
 
     def propose(self, memory: Memory, model: Model, request: Request) -> tuple[Proposal, Memory]:
@@ -124,7 +120,7 @@ class Dense:
 def _second_order_corrected(
     step: Array, model: Model, rows: Array, factor: Factor, pencil: Pencil
 ) -> Array:
-    """The step, less K^-1 A' a (g(x + d) - g - A d), against the Maratos effect (Fletcher, 1982)."""
+    """The step less K^-1 A' a (g(x + d) - g - A d), for the Maratos effect (Fletcher, 1982)."""
     x, g = model.point.at.x, model.point.at.values.eq
     size = lambda d: xp.sqrt(d @ pencil.metric_product(d))
     rounding = roundoff(x) * (xp.abs(g) + xp.abs(x) @ xp.abs(rows))

@@ -10,6 +10,7 @@ from typing import NamedTuple
 from jax import Array
 
 from ..._model.assessment import Assessment
+from ..._model.cones import Stacks
 from ..._model.kernels import RelaxedBarrier
 from ..._model.merit import Damping, Duals, Point, Weights, implied_duals
 from ..._model.oracle import Evaluation
@@ -69,6 +70,8 @@ class Barrier:
     tol: float
     primal_dual: bool
     linear: bool
+    origin: Evaluation  # the start
+    ceiling: Array  # f there if it is feasible, else infinity
 
     @property
     def _any_curved(self) -> bool:
@@ -77,40 +80,84 @@ class Barrier:
     def _barrier_gap(self, subproblem: Subproblem) -> Array:
         return self.structure.order * subproblem.weights.factor
 
-    def start(self, at: Evaluation, warm: Warm) -> Subproblem:
-        x, units, m = at.x, self.units, self.structure.order
-        K = _DOMINANCE if self.linear else 1.0
-        congruence = tuple(r**-0.5 for r in units.rows.psd)
+    @property
+    def _dominance(self) -> float:
+        return _DOMINANCE if self.linear else 1.0
+
+    def _first_point(self) -> tuple[Stacks, Point, list[Array]]:
+        """T, the start under it, and which matrices are relaxed: those not strictly inside."""
+        congruence = tuple(r**-0.5 for r in self.units.rows.psd)
         if self._any_curved:
             congruence = tuple(map(diagonal_matrix, congruence))
-        point = Point.of(at, congruence, None)
+        point = Point.of(self.origin, congruence, None)
         relaxed = [
-            ~marked & ((_least(t) <= eps(x) ** 0.6) | self.linear)
+            ~marked & ((_least(t) <= eps(t) ** 0.6) | self.linear)
             for marked, t in zip(self.structure.interior_matrices, point.spectra, strict=True)
         ]
-        curved_outside = total(map(xp.logical_and, self.structure.curved_matrices, relaxed)) > 0
-        mu = units.objective / m**0.5 * xp.where(curved_outside, _FEASIBILITY_FIRST, K**4)
-        widths = [K * xp.maximum(-_least(t), 1) for t in point.spectra]
-        parts = zip(point.spectra, widths, relaxed, strict=True)
-        spectra = tuple(mu / xp.maximum(xp.abs(t), width * on) for t, width, on in parts)
-        cold = mu, widths, Duals(xp.zeros_like(at.values.eq), spectra, point.vectors)
-        mu, widths, duals = when(warm.near, lambda _: self._resumed(point, warm), cold)
+        return congruence, point, relaxed
 
-        zero = xp.zeros_like(mu)
-        kernels = self._kernels(list(map(xp.multiply, widths, relaxed)), zero)
+    def _centred(self, point: Point, mu: Array, widths: list[Array]) -> Duals:
+        """y = 0, and Z = mu |G|^-1 where that is at most mu / delta."""
+        pairs = zip(point.spectra, widths, strict=True)
+        spectra = tuple(mu / xp.maximum(xp.abs(t), width) for t, width in pairs)
+        return Duals(xp.zeros_like(point.at.values.eq), spectra, point.vectors)
+
+    def _first_subproblem(
+        self,
+        congruence: Stacks,
+        point: Point,
+        mu: Array,
+        widths: list[Array],
+        duals: Duals,
+        near: Array | bool,
+    ) -> Subproblem:
+        x, units, zero = self.origin.x, self.units, xp.zeros_like(mu)
         # The damping must outweigh the barrier's push, which is 1 for each eigenvalue.
-        damping = Damping(x, _DAMPING_RADIUS * K**2 * x.size**0.5 * units.typical, 2.0 * m)
-        reduction = zero + xp.where(warm.near, rules.MOST_REDUCTION, rules.LEAST_REDUCTION)
+        radii = _DAMPING_RADIUS * self._dominance**2 * x.size**0.5 * units.typical
+        damping = Damping(x, radii, 2.0 * self.structure.order)
+        reduction = zero + xp.where(near, rules.MOST_REDUCTION, rules.LEAST_REDUCTION)
         # Equations are all but hard. More weight would bury the curvature along them in rounding.
         memory = Memory(reduction, zero + eps(x) ** -0.4, zero, zero, xp.array(0))
         eq_weight = self._eq_weight(memory, mu, units.objective)
-        weights = Weights(mu, kernels, congruence, None, eq_weight, duals.y, damping)
+        weights = Weights(
+            mu, self._kernels(widths, zero), congruence, None, eq_weight, duals.y, damping
+        )
         limit = self._limit(weights, point)
         return Subproblem(weights, point, duals if self.primal_dual else None, limit, memory)
 
+    def start(self, warm: Warm) -> Subproblem:
+        (congruence, point, relaxed), K = self._first_point(), self._dominance
+        curved_outside = total(map(xp.logical_and, self.structure.curved_matrices, relaxed)) > 0
+        mu = self.units.objective / self.structure.order**0.5
+        mu = mu * xp.where(curved_outside, _FEASIBILITY_FIRST, K**4)
+        widths = [
+            K * xp.maximum(-_least(t), 1) * on for t, on in zip(point.spectra, relaxed, strict=True)
+        ]
+        cold = mu, widths, self._centred(point, mu, widths)
+        mu, widths, duals = when(warm.near, lambda _: self._resumed(point, warm), cold)
+        widths = list(map(xp.multiply, widths, relaxed))
+        return self._first_subproblem(congruence, point, mu, widths, duals, warm.near)
+
+    def _is_lost(self, subproblem: Subproblem, exit: Array, found: Assessment) -> Array | bool:
+        """Whether the path leads above a feasible start: it ends no lower than f - m mu."""
+        if self.linear:
+            return False
+        lowest = found.objective - 2 * xp.maximum(self._barrier_gap(subproblem), found.duality_gap)
+        highest = xp.maximum(self.ceiling, self.origin.objective) + self.tol * found.scales.value
+        return (exit == Exit.SOLVED) & (lowest > highest)
+
+    def _restarted(self, subproblem: Subproblem) -> Subproblem:
+        """The restart rule of the paper's Algorithm 1: back to the start, with a smaller mu."""
+        (congruence, point, relaxed), size = self._first_point(), self.units.objective
+        mu = xp.minimum(subproblem.weights.factor, _WARM * size / self.structure.order)
+        widths = [mu / size * on for on in relaxed]
+        return self._first_subproblem(
+            congruence, point, mu, widths, self._centred(point, mu, widths), True
+        )
+
     def _kernels(self, widths: list[Array], size_over_gap: Array) -> tuple[RelaxedBarrier, ...]:
         fraction = xp.clip(_LARGE_GAP * size_over_gap, _LEAST_REACH, 1)
-        reach = _REACH * (_DOMINANCE**2 if self.linear else 1)
+        reach = _REACH * self._dominance**2
         pairs = zip(widths, self.structure.curved_matrices, strict=True)
         return tuple(RelaxedBarrier(w, reach * xp.where(c, fraction, 1) + 2 * w) for w, c in pairs)
 
@@ -119,13 +166,13 @@ class Barrier:
         units, (y, stacks), values = self.units, warm.multipliers, point.at.values
         products = (xp.sum(z * g, (-2, -1)) for z, g in zip(stacks, values.psd, strict=True))
         duality_gap = total(map(xp.abs, [y * values.eq, *products]))
-        least = xp.where(warm.exact, self.tol * xp.minimum(units.objective, 1), units.objective)
-        mu = _WARM * least / self.structure.order + duality_gap
-        spectra, vectors = [], []
-        for z, rows, t in zip(stacks, units.rows.psd, point.spectra, strict=True):
-            spectrum, basis = eigh(z * outer(rows**0.5))
-            spectra.append(xp.maximum(spectrum, mu / (xp.max(xp.abs(t), -1, keepdims=True) + 1)))
-            vectors.append(basis)
+        mu = _WARM * units.objective / self.structure.order + duality_gap
+        parts = [eigh(z * outer(r**0.5)) for z, r in zip(stacks, units.rows.psd, strict=True)]
+        floors = (mu / (xp.max(xp.abs(t), -1, keepdims=True) + 1) for t in point.spectra)
+        spectra, vectors = (
+            list(map(xp.maximum, (z for z, _ in parts), floors)),
+            [q for _, q in parts],
+        )
         widths = [mu / xp.maximum(z[:, -1:], units.objective) for z in spectra]
         return mu, widths, Duals(y, tuple(spectra), tuple(vectors))
 
@@ -199,6 +246,8 @@ class Barrier:
         - Stretch a curved matrix that is outside its cone, while m mu exceeds f's size.
         - Tighten, by halving delta and raising a, if the violation costs more than m mu.
         - Reduce mu, and delta with it.
+
+        But a path that is lost is restarted.
         """
         weights, point, memory = subproblem.weights, subproblem.point, subproblem.memory
         barrier_gap, size, runaway = (
@@ -243,7 +292,9 @@ class Barrier:
             early = ~stretch & (barrier_gap > _LARGE_GAP * size)
             following = when(early, lambda s: remeasured(s, found, self.units), following)
         limit = xp.where(runaway, subproblem.limit, self._limit(following.weights, following.point))
-        return following._replace(limit=limit), barrier_gap < self.tol**2 * found.scales.value
+        lost = self._is_lost(subproblem, exit, found)
+        following = when(lost, self._restarted, following._replace(limit=limit))
+        return following, barrier_gap < self.tol**2 * found.scales.value
 
     def report(self, subproblem: Subproblem, stationarity: Array) -> tuple[Array, Array]:
         return stationarity, 1 / subproblem.weights.factor

@@ -7,7 +7,6 @@ from jax import Array
 from ..._model.assessment import Assessment
 from ..._model.cones import Cones
 from ..._model.merit import Duals, Point, Weights
-from ..._model.oracle import Evaluation
 from ..._model.structure import Structure
 from ..._numerics.arrays import eps
 from ..._numerics.backend import working_dtype, xp
@@ -82,7 +81,7 @@ class Warm(NamedTuple):
 
 
 class Outer(Protocol):
-    def start(self, at: Evaluation, warm: Warm) -> Subproblem:
+    def start(self, warm: Warm) -> Subproblem:
         """The first subproblem."""
 
     def curvature_test(self, subproblem: Subproblem, gradient: Array) -> tuple[Array, Array] | None:
@@ -104,5 +103,5 @@ class Outer(Protocol):
 
 
 def violation_limit(point: Point, eq_sizes: Array, least: Array) -> Array:
-    """A filter's theta_max: no step may pass it, and past its half the iterates are running away."""
+    """A filter's theta_max. No step may pass it, and past its half the iterates run away."""
     return 4 * xp.maximum(point.violation(eq_sizes), least)

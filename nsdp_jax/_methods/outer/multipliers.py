@@ -1,7 +1,8 @@
 """The method of multipliers on the paper's F, whose shifts carry the multipliers.
 
 The penalty's weight need not grow without limit, so the Hessian stays well conditioned. That is
-what conjugate gradients and optax optimisers need. The updates are M = [M - T'GT]_+ and v = v - a g.
+what conjugate gradients and optax optimisers need.
+The updates are M = [M - T'GT]_+ and v = v - a g.
 """
 
 import dataclasses
@@ -16,6 +17,7 @@ from ..._model.oracle import Evaluation, Oracle
 from ..._model.scaling import Units
 from ..._numerics.arrays import eps, from_spectrum, norm, outer
 from ..._numerics.backend import xp
+from ..._numerics.control import first_true
 from ..._numerics.linalg import eigh
 from .base import Exit, Progress, Subproblem, Warm, violation_limit
 
@@ -37,9 +39,10 @@ class Memory(NamedTuple):
 class Multipliers:
     oracle: Oracle
     units: Units
+    origin: Evaluation  # the start
 
-    def start(self, at: Evaluation, warm: Warm) -> Subproblem:
-        units, congruence, shift = self.units, [], []
+    def start(self, warm: Warm) -> Subproblem:
+        at, units, congruence, shift = self.origin, self.units, [], []
         gamma = xp.where(warm.near & (warm.factor > 0), warm.factor, units.objective)
         stacks = zip(units.rows.psd, at.values.psd, warm.multipliers.psd, strict=True)
         for rows, g, z in stacks:
@@ -69,15 +72,13 @@ class Multipliers:
 
     def observe(self, subproblem: Subproblem, progress: Progress) -> tuple[Subproblem, Array]:
         left = norm(Slope.of(self.oracle, subproblem.weights, subproblem.point).gradient)
-        return subproblem(
-            {
-                Exit.RUNAWAY: subproblem.is_running_away(self.units.rows.eq),
-                Exit.STUCK: progress.is_stuck,
-                Exit.SOLVED: (left <= _RELATIVE_ERROR * subproblem.memory.gradient)
-                | progress.checked,
-                Exit.SLOW: progress.steps >= _STEP_LIMIT,
-            }
-        )
+        exits = {
+            Exit.RUNAWAY: subproblem.is_running_away(self.units.rows.eq),
+            Exit.STUCK: progress.is_stuck,
+            Exit.SOLVED: (left <= _RELATIVE_ERROR * subproblem.memory.gradient) | progress.checked,
+            Exit.SLOW: progress.steps >= _STEP_LIMIT,
+        }
+        return subproblem, first_true(exits, Exit.NOT_YET)
 
     def is_final(self, subproblem: Subproblem, found: Assessment) -> Array:
         return xp.array(True)

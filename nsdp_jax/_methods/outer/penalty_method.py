@@ -13,7 +13,7 @@ from ..._model.scaling import Units
 from ..._model.structure import Structure
 from ..._numerics.arrays import diagonal_matrix, eps, largest, norm, total
 from ..._numerics.backend import xp
-from ..._numerics.control import select
+from ..._numerics.control import first_true, select
 from ..settings import PenaltyMethod, TrustRegion
 from .base import Exit, Progress, Subproblem, Warm
 
@@ -24,7 +24,6 @@ _FIRST_ORDER_STEPS = 500
 
 
 class Memory(NamedTuple):
-    origin: Evaluation  # at x_0
     ceiling: Array  # f(x_0), or infinity if x_0 is infeasible and so no place to go back to
     violation: Array  # u_k; infinity for k = 0
     level: Array  # delta_k, before it is put in the problem's units
@@ -48,6 +47,7 @@ class Algorithm1:
     units: Units
     tol: float
     settings: PenaltyMethod
+    origin: Evaluation  # at x_0
 
     def _weights(self, gamma: Array) -> Weights:
         """A matrix marked `Interior` gets a shift that vanishes, yet pushes ever harder at 0."""
@@ -57,14 +57,14 @@ class Algorithm1:
         equations = xp.full_like(rows.eq, gamma), xp.zeros_like(rows.eq)
         return Weights(gamma, tuple(Quartic() for _ in ones), ones, shift, *equations, None)
 
-    def start(self, at: Evaluation, warm: Warm) -> Subproblem:
-        x, units = at.x, self.units
+    def start(self, warm: Warm) -> Subproblem:
+        at, x, units = self.origin, self.origin.x, self.units
         weights = self._weights(xp.where(warm.factor > 0, warm.factor, self.settings.gamma0))
         point = Point.of(at, weights.congruence, weights.shift)
         inf, level = xp.full((), xp.inf, x.dtype), xp.full((), 0.5, x.dtype)
         ceiling = xp.where(is_feasible(at.values, units.rows, self.tol, False), at.objective, inf)
         delta = level * _gradient_unit(units.objective, units.typical)
-        memory = Memory(at, ceiling, inf, level, delta)
+        memory = Memory(ceiling, inf, level, delta)
         return Subproblem(weights, point, None, inf, memory)
 
     def curvature_test(self, subproblem: Subproblem, gradient: Array) -> tuple[Array, Array]:
@@ -74,17 +74,16 @@ class Algorithm1:
         point, units, violation = subproblem.point, self.units, _violation(subproblem.point)
         # A violation, or a fall in f, this far past its size means the subproblem has no minimum.
         far = eps(violation) ** -0.5
-        fallen = subproblem.memory.origin.objective - point.at.objective > far * units.objective
+        fallen = self.origin.objective - point.at.objective > far * units.objective
         runaway = violation > far * largest([units.rows.eq, *units.rows.psd], 1.0)
         limit = xp.inf if isinstance(self.settings.inner, TrustRegion) else _FIRST_ORDER_STEPS
-        return subproblem(
-            {
-                Exit.SOLVED: progress.checked,
-                Exit.RUNAWAY: runaway | (fallen & (violation > self.tol)),
-                Exit.STUCK: progress.radius < eps(violation),
-                Exit.SLOW: progress.steps >= limit,
-            }
-        )
+        exits = {
+            Exit.SOLVED: progress.checked,
+            Exit.RUNAWAY: runaway | (fallen & (violation > self.tol)),
+            Exit.STUCK: progress.radius < eps(violation),
+            Exit.SLOW: progress.steps >= limit,
+        }
+        return subproblem, first_true(exits, Exit.NOT_YET)
 
     def is_final(self, subproblem: Subproblem, found: Assessment) -> Array:
         return subproblem.memory.level <= self.tol / 2
@@ -98,7 +97,7 @@ class Algorithm1:
         weights = self._weights(xp.where(slow, settings.theta, 1) * subproblem.weights.factor)
         # The paper tests this with the old gamma, but its proof of feasibility needs the new.
         above = (merit(weights, point) > memory.ceiling) & (not any(self.structure.interior))
-        at = select(runaway | above, memory.origin, point.at)
+        at = select(runaway | above, self.origin, point.at)
         point = Point.of(at, weights.congruence, weights.shift)
 
         level = xp.maximum(_DELTA_FACTOR * memory.level, self.tol / 2)
@@ -106,7 +105,7 @@ class Algorithm1:
         unit = _gradient_unit(scales.slope + xp.max(scales.stiffness), scales.variables)
         advanced = violation, level, xp.minimum(memory.delta, level * unit)
         kept = memory.violation, memory.level, memory.delta
-        memory = Memory(memory.origin, memory.ceiling, *select(runaway, kept, advanced))
+        memory = Memory(memory.ceiling, *select(runaway, kept, advanced))
         exhausted = weights.factor > settings.gamma0 / eps(violation) ** 3
         return subproblem._replace(weights=weights, point=point, memory=memory), exhausted
 

@@ -7,7 +7,7 @@ from jax import Array
 
 from ..._model.cones import Cones, Stacks
 from ..._model.curvature import LOW_RANK_ORDER, low_rank_response
-from ..._model.oracle import Evaluation, Oracle
+from ..._model.oracle import Oracle
 from ..._model.structure import Structure
 from ..._numerics.arrays import (
     all_finite,
@@ -75,10 +75,9 @@ class Geometry(NamedTuple):
     def of(cls, oracle: Oracle, like: Array) -> "Geometry":
         origin = oracle.at(xp.zeros_like(like))
         (push, pull), h = oracle.linearise(origin), oracle.hessian_product(origin)(origin.x + 1)
-        identity = tuple(
-            z + xp.eye(z.shape[-1], dtype=z.dtype) for z in oracle.structure.zeros().psd
-        )
-        image = push(pull(Cones(None, identity)) / h).psd  # type: ignore[arg-type]
+        zeros = oracle.structure.zeros()
+        identity = tuple(z + xp.eye(z.shape[-1], dtype=z.dtype) for z in zeros.psd)
+        image = push(pull(zeros._replace(psd=identity)) / h).psd
         squares = sum_of_squares(push(probes(4, like.shape, like.dtype) / xp.sqrt(h)).eq)
         scale = tuple(diagonal(matrix) ** -0.25 for matrix in image)
         return cls(h, -origin.gradient / h, scale, xp.where(squares > 0, squares, 1))
@@ -90,7 +89,7 @@ class Projection:
     def __init__(self, oracle: Oracle, geometry: Geometry) -> None:
         self.oracle, (self.curvature, self.centre, self.scale, self.eq_curvature) = oracle, geometry
         # The constraints are affine, so any point gives their derivative.
-        self.push, self.pull = oracle.linearise(Evaluation(self.centre, *[None] * 2))  # type: ignore[arg-type]
+        self.push, self.pull = oracle.functions.linearise(self.centre)
 
     def is_isometric(self) -> Array:
         u = generic(self.centre.shape, self.centre.dtype)

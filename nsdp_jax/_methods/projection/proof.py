@@ -8,7 +8,7 @@ from jax import Array
 from ..._model.host import HostFunctions
 from ..._model.oracle import Oracle
 from ..._model.program import Program
-from ..._numerics.backend import stepping, working_dtype
+from ..._numerics.backend import stepping, working_dtype, xp
 from ..._numerics.compilation import platform_of
 from ..._numerics.transforms import dependence
 from .geometry import Geometry, Projection, may_be_projection
@@ -25,7 +25,9 @@ def is_always_projection(program: Program) -> bool:
     if not jax.sharding.get_abstract_mesh().empty:
         return False
     leaves, tree = jax.tree.flatten(program)
-    traced = {i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, jax.core.Tracer)}
+    traced: dict[int, Array] = {
+        i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, jax.core.Tracer)
+    }
     given = lambda data: jax.tree.unflatten(tree, [data.get(i, a) for i, a in enumerate(leaves)])
 
     def derivatives(data: dict[int, Array]) -> object:
@@ -38,8 +40,8 @@ def is_always_projection(program: Program) -> bool:
         return False
     ones = given({i: np.ones(leaf.shape, leaf.dtype) for i, leaf in traced.items()})
     with jax.core.eval_context(), stepping():
-        oracle, x = Oracle(HostFunctions(ones, platform_of(()))), np.zeros(structure.size)
+        oracle, x = Oracle(HostFunctions(ones, platform_of(()))), xp.zeros(structure.size)
         try:
-            return bool(Projection(oracle, Geometry.of(oracle, x)).is_worth_trying(x))  # type: ignore[arg-type]
+            return bool(Projection(oracle, Geometry.of(oracle, x)).is_worth_trying(x))
         except RuntimeError:  # a user's own check has refused the stand-in data
             return False

@@ -29,7 +29,6 @@ def attempt(
     geometry = Geometry.of(oracle, best.x)
     projection = Projection(oracle, geometry)
     wanted = usable & projection.is_worth_trying(best.x) & (max_steps > 0)
-    report = lambda stationarity: (stationarity, xp.full_like(stationarity, xp.inf))
 
     def assessed(point: Nearest, at: Evaluation) -> Assessment:
         basis = tuple(s[..., None] * p for s, p in zip(geometry.scale, point.vectors, strict=True))
@@ -40,7 +39,7 @@ def attempt(
         at = lambda: oracle.at(point.x)
         if log.is_shown:
             log.show(stepped, objective=at().objective, violation=norm(point.g))
-        log = when(stepped, lambda log: log.recorded(oracle, at, point.multipliers, report), log)
+        log = when(stepped, lambda log: log.recorded(oracle, at, point.multipliers), log)
         log.checkpoint(
             lambda: when(wanted, lambda b: b.improved(assessed(point, at()), xp.array(False)), best)
         )

@@ -59,7 +59,7 @@ class OutputFeedback(Audited):
         present, K = jax.tree.map(frozen, ((args["plant"], args["D22"]), x["K"]))
         discrete = args["dt"] is not None
         check = lambda systems: xp.stack([_is_stable(s, K, discrete) for s in systems]).all()
-        stable = check(as_given(*present, discrete))
+        stable = check(as_given(present[0], present[1], discrete))
         shapes = lambda tree: jax.tree.map(xp.shape, tree)
         if self.given is not None and shapes(present) == shapes(self.built):
             same = jax.tree.leaves(jax.tree.map(xp.array_equal, present, self.built))
