@@ -21,9 +21,9 @@ from .run import flatten, form_of, run, solve_flat, variables_of, warm_of
 from .solution import Solution
 from .stepped import solve_stepped
 
-# Compiling takes about as long as Python's share of 2,000 steps. Once a problem has taken a third
-# of that, it is compiled, so that no number of calls takes 1.4 times as long as compiling at once.
-_STEPS_BEFORE_COMPILING = 700
+# Compiling takes about as long as Python's share of 2,000 steps. Once a problem has taken a quarter
+# of that it is compiled, so no number of calls takes much longer than compiling at once would.
+_STEPS_BEFORE_COMPILING = 500
 # A call's start and report cost as much as this many steps, and a step as this many products.
 _STEPS_IN_A_CALL, _PRODUCTS_IN_A_STEP = 3, 10
 # Past this many floating-point operations in a step, Python's share is too small to repay anything.
@@ -80,13 +80,13 @@ def solve_either_way(
     can_step = has_values(program)
     if must_step and not can_step:
         _refuse_to_step(time_limit)
-    key: Any = "work", *jax.tree.flatten(options, lambda node: node is options.solver.inner)[0]
-    if compiled is None and not must_step:
-        repaid = memo.get(key, 0) >= _STEPS_BEFORE_COMPILING
-        compiled = repaid or not can_step or platform_of(inputs) != "cpu"
-    if compiled:
-        limit = np.asarray(max_steps)
-        return call(solve_flat, form, program, x0, _any_start(warm, structure), options, limit)
+    if compiled or (compiled is None and not must_step and platform_of(inputs) != "cpu"):
+        warm = _any_start(warm, structure)
+        return call(solve_flat, form, program, x0, warm, options, np.asarray(max_steps))
+    # Warm starts are counted apart. Their stage would add half to the time of compiling.
+    key: Any = "work", warm is None, *jax.tree.leaves(options)
+    if not must_step and (not can_step or memo.get(key, 0) >= _STEPS_BEFORE_COMPILING):
+        return call(solve_flat, form, program, x0, warm, options, np.asarray(max_steps))
     solution = solve_stepped(form, program, x0, warm, options, max_steps, stop_at)
     if not must_step:
         memo[key] = memo.get(key, 0) + _work(solution, options, structure)

@@ -18,7 +18,7 @@ from .._model.results import CODE
 from .._model.scaling import Scales, measure
 from .._numerics.arrays import ravel, roundoff, total
 from .._numerics.backend import tracing
-from .._numerics.control import select
+from .._numerics.control import select, when_any
 from . import projection
 
 # The most that the multipliers of an `acceptable` point may be off, by bytes in a float.
@@ -89,9 +89,9 @@ def _solution_change(program: Program, outcome: Outcome, changes: Pair, dense: b
         if outcome.projected is None:
             return ravel(negated(general(vector)))[0]
         found, valid = projection.tangent(Oracle(program), outcome.projected, *unravel(vector))
-        # Under `vmap` both branches run, and the general one is quick only for a zero.
-        rest = jnp.where(valid, 0, vector)
-        return ravel(negated(lax.cond(valid, lambda: found, lambda: general(rest))))[0]
+        # Under `vmap` it may run for a member that does not need it, and is quick only for a zero.
+        found = when_any(~valid, lambda _: general(jnp.where(valid, 0, vector)), found)
+        return ravel(negated(found))[0]
 
     return negated(unravel(lax.custom_linear_solve(lambda v: v, flat, solve, symmetric=True)))
 

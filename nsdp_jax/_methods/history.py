@@ -12,6 +12,7 @@ from .._model.oracle import Evaluation, Oracle
 from .._model.structure import Structure
 from .._numerics.arrays import with_row
 from .._numerics.backend import is_stepped, xp
+from .._numerics.control import when
 
 
 class Display(Protocol):
@@ -74,21 +75,24 @@ class Log(NamedTuple):
 
     def recorded(
         self,
+        wanted: Array | bool,
         oracle: Oracle,
         at: Callable[[], Evaluation],
         multipliers: Cones,
         report: Any = _without_penalty,
     ) -> "Log":
-        """With one more outer step. `report` maps the stationarity to `epsilon` and `penalty`."""
-        if self.rows is None:
-            return self.counted(outer=1)
-        point = at()
-        residuals = first_order(oracle, point, multipliers)
-        figures = xp.stack([point.objective, *residuals, *report(residuals[0])])
-        index = xp.minimum(self.outer_steps, len(self.rows.x) - 1)
-        new = Rows(point.x, multipliers, figures, self.inner_steps)
-        rows = jax.tree.map(lambda old, row: with_row(old, index, row), self.rows, new)
-        return self._replace(rows=rows).counted(outer=1)
+        """With one more outer step if `wanted`. `report` gives its `epsilon` and `penalty`."""
+
+        def with_new_row(rows: Rows) -> Rows:
+            point = at()
+            residuals = first_order(oracle, point, multipliers)
+            figures = xp.stack([point.objective, *residuals, *report(residuals[0])])
+            index = xp.minimum(self.outer_steps, len(rows.x) - 1)
+            new = Rows(point.x, multipliers, figures, self.inner_steps)
+            return jax.tree.map(lambda old, row: with_row(old, index, row), rows, new)
+
+        rows = self.rows and when(wanted, with_new_row, self.rows)
+        return self._replace(rows=rows).counted(outer=wanted)
 
     @property
     def is_shown(self) -> bool:

@@ -193,9 +193,7 @@ class Loop(NamedTuple):
         log.show(wanted, objective=found.objective, violation=found.absolute_violation)
         report = lambda stationarity: self.outer.report(subproblem, stationarity)
         at = lambda: subproblem.point.at
-        return when(
-            wanted, lambda log: log.recorded(self.oracle, at, found.multipliers, report), log
-        )
+        return log.recorded(wanted, self.oracle, at, found.multipliers, report)
 
     def _next_phase(self, state: State, found: Assessment) -> tuple[Monitor, Array]:
         subproblem, progress = state.subproblem, state.progress

@@ -159,7 +159,7 @@ def warm_newton(task: Task, state: State) -> State:
 
     def solved(state: State) -> State:
         best, result = state.best.improved(found, certified), xp.array(CODE["successful"])
-        log = state.log.recorded(oracle, lambda: at, found.multipliers)
+        log = state.log.recorded(True, oracle, lambda: at, found.multipliers)
         return state._replace(best=best, result=result, log=log)
 
     return when(certified, solved, state._replace(log=log))

@@ -14,6 +14,9 @@ from .backend import is_stepped, xp
 
 T = TypeVar("T")
 
+# Up to this order a product is quicker as a sum that fuses with its neighbours than as a call.
+_FUSED_ORDER = 6
+
 
 def eps(like: Any) -> float:
     """Machine precision of an array's dtype."""
@@ -118,6 +121,8 @@ def matmul(a: Array, b: Array) -> Array:
         return a * b
     if is_stepped():
         return a @ b
+    if max(*a.shape[-2:], b.shape[-1]) <= _FUSED_ORDER:
+        return xp.sum(a[..., None] * b[..., None, :, :], -2)
     # For a stack of one, `@` would trace four more operations.
     return lax.batch_matmul(a, b) if a.shape[:-2] == b.shape[:-2] and a.dtype == b.dtype else a @ b
 

@@ -39,7 +39,7 @@ def attempt(
         at = lambda: oracle.at(point.x)
         if log.is_shown:
             log.show(stepped, objective=at().objective, violation=norm(point.g))
-        log = when(stepped, lambda log: log.recorded(oracle, at, point.multipliers), log)
+        log = log.recorded(stepped, oracle, at, point.multipliers)
         log.checkpoint(
             lambda: when(wanted, lambda b: b.improved(assessed(point, at()), xp.array(False)), best)
         )
