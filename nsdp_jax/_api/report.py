@@ -13,7 +13,7 @@ from .._methods.driver import Outcome
 from .._methods.history import Log, Rows
 from .._methods.outer.base import Warm
 from .._methods.settings import Solver, TrustRegion
-from .._model.cones import KINDS, Cones
+from .._model.cones import Cones, inner_product
 from .._model.costs import sparsity_may_pay
 from .._model.optimality import dense_curvature, first_order, lanczos_curvature
 from .._model.oracle import Evaluation, Functions, Oracle
@@ -24,6 +24,7 @@ from .._model.structure import Structure
 from .._model.variables import Variables
 from .._numerics.arrays import outer
 from .._numerics.backend import tracing, xp
+from .causes import names_of
 from .solution import History, Residuals, Resume, Solution, Stats
 
 # Up to this many variables, dense matrices cost next to nothing.
@@ -89,7 +90,15 @@ def reviewed(
     best = outcome.best
     outcome.log.show(True, last=True, objective=best.objective, violation=best.violation)
     best = best._replace(multipliers=_without_absent_bounds(oracle, best.x, best.multipliers))
-    outcome, at = outcome._replace(best=best), oracle.at(best.x)
+    at = oracle.at(best.x)
+    # The weights that show a conflict have no scale of their own. They are given -<c, m> = 1.
+    scale = xp.where(
+        outcome.result == CODE["locally_infeasible"], -inner_product(at.values, best.multipliers), 1
+    )
+    multipliers = best.multipliers.map(lambda m: m / xp.where(scale > 0, scale, 1))
+    outcome = outcome._replace(
+        best=(best := best._replace(objective=at.objective, multipliers=multipliers))
+    )
     if form.audit is not None:
         outcome = _audited(outcome, form.audit[0].holds(form.x(best.x), form.audit[1]))
     least = xp.full((), xp.nan, best.x.dtype)
@@ -123,11 +132,7 @@ def history_of(form: Form, structure: Structure, rows: Rows | None) -> History |
 
 
 def _advice(form: Form, structure: Structure, constraints: Constraints) -> str:
-    paths = [
-        kind + jax.tree_util.keystr(path)
-        for kind in KINDS
-        for path, _ in jax.tree.leaves_with_path(getattr(constraints, kind))
-    ]
+    paths = names_of(constraints)
     marked = [path for path, mark in zip(paths, structure.interior, strict=True) if mark]
     note = f"These must hold strictly, as `Interior`: {', '.join(marked)}." if marked else ""
     return f"{form.advice} {note}".strip()
@@ -149,6 +154,7 @@ def solution_of(
         result=jax.tree.map(lambda code: outcome.result.astype(code.dtype), RESULTS.successful),
         multipliers=answer.multipliers,
         constraints=answer.constraints,
+        ray=form.variables.unpack(outcome.ray, form.like),
         residuals=residuals,
         stats=Stats(*outcome.log.counts),
         history=history,
@@ -160,6 +166,7 @@ def solution_of(
             advice=_advice(form, structure, answer.constraints),
             rows=best.scales.rows,
             warm=Warm(best.multipliers, outcome.factor, success, xp.array(False)),
+            nonfinite=outcome.nonfinite,
             feasible=success | (best.violation == 0),
         ),
     )

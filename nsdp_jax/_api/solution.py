@@ -6,9 +6,11 @@ from jaxtyping import PyTree
 
 from .._methods.outer.base import Warm
 from .._model.cones import Cones, Layout
+from .._model.evidence import Nonfinite
 from .._model.problem import Constraints, Printable
 from .._model.results import NAMES, RESULTS, message_of
 from .._model.variables import Variables
+from .causes import cause, conflict
 from .display import html_summary, text_summary
 
 
@@ -72,6 +74,7 @@ class Resume(eqx.Module):
     advice: str = eqx.field(static=True)
     rows: Cones
     warm: Warm
+    nonfinite: Nonfinite
     feasible: Array
 
 
@@ -81,6 +84,10 @@ class Solution(eqx.Module):
     Without success, `x` is the best point seen, feasible ones first. `multipliers` and
     `constraints` (the values of `psd`, `eq` and `ineq` at `x`) are in the user's units, for
     L = f - <g, y> - <h, w> - <G, Z>.
+
+    After `locally_infeasible`, `x` is a stationary point of the violation, and `multipliers` are
+    the weights that show it, scaled so that <g, y> + <h, w> + <G, Z> = -1. After `unbounded`, `ray`
+    is a direction in which f falls. It is shaped as `x`, and is NaN after any other result.
     """
 
     x: PyTree
@@ -88,6 +95,7 @@ class Solution(eqx.Module):
     result: RESULTS
     multipliers: Constraints
     constraints: Constraints
+    ray: PyTree
     residuals: Residuals
     stats: Stats
     history: History | None
@@ -107,9 +115,13 @@ class Solution(eqx.Module):
     @property
     def message(self) -> str:
         """The cause of `result` and what to try, for one solve outside `jit`."""
-        if self._resume.feasible or not self._resume.advice:
-            return message_of(self.result)
-        return f"{self._resume.advice} {message_of(self.result)}"
+        advice = "" if self._resume.feasible else self._resume.advice
+        return " ".join(filter(None, [advice, message_of(self.result), cause(self)]))
+
+    @property
+    def conflict(self) -> tuple[str, ...]:
+        """The constraints that cannot hold together, for one solve outside `jit`; else `()`."""
+        return conflict(self)
 
     def __repr__(self) -> str:
         return text_summary(self)

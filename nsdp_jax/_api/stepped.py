@@ -83,7 +83,7 @@ def solve_stepped(
         answer = call(differentiable_answer, form, program, bare, solver)
     history = outcome.log.rows and call(history_of, form, structure, outcome.log.rows)
     with stepping():
-        solution = solution_of(form, structure, solver, outcome, residuals, answer, history)
+        solution = solution_of(plain, structure, solver, outcome, residuals, answer, history)
     if interrupt is not None:
         raise Interrupted(to_device(solution, x0)) from interrupt
     return to_device(solution, x0)

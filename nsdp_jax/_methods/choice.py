@@ -89,9 +89,17 @@ def methods(
     if isinstance(solver, PenaltyMethod):
         outer = Algorithm1(structure, units, tol, solver, start)
     elif uses_barrier(solver, structure):
-        outer = Barrier(structure, units, tol, newton, structure.linear, start, ceiling)
+        outer = Barrier(structure, units, tol, newton, structure.linear, start, ceiling, oracle.is_restoring)
     if not isinstance(solver.inner, TrustRegion):
         return FirstOrder(oracle, solver.inner), outer
     if takes_dense_steps(solver, structure):
         return Dense(oracle, isinstance(outer, Barrier)), outer
     return MatrixFree(oracle), outer
+
+
+def dense_methods(
+    oracle: Oracle, units: Units, tol: float, start: Evaluation, ceiling: Array
+) -> tuple[Inner, Outer]:
+    structure = oracle.structure
+    return Dense(oracle, True), Barrier(
+        structure, units, tol, True, structure.linear, start, ceiling, oracle.is_restoring)

@@ -5,11 +5,13 @@ from typing import NamedTuple
 
 from jax import Array
 
+from .._model.assessment import is_feasible
+from .._model.evidence import Nonfinite, direction_of, keeps_falling
 from .._model.oracle import Functions, Oracle
 from .._model.results import CODE, RUNNING
-from .._model.scaling import Units
+from .._model.scaling import Units, sizes_along
 from .._numerics.backend import xp
-from .._numerics.control import when_any
+from .._numerics.control import first_true, when_any
 from . import choice, stages
 from .history import Log
 from .outer.base import Warm
@@ -17,6 +19,7 @@ from .projection.geometry import Projected
 from .settings import Solver
 from .stages import State, Task
 from .stopping import Best
+from .trend import has_diverged
 
 
 class Outcome(NamedTuple):
@@ -26,6 +29,8 @@ class Outcome(NamedTuple):
     factor: Array  # for `Warm`
     units: Units
     projected: Projected | None
+    ray: Array  # NaN unless the result is `unbounded`
+    nonfinite: Nonfinite
 
 
 class Stage(NamedTuple):
@@ -78,7 +83,31 @@ def begin(
 
 
 def outcome_of(task: Task, state: State) -> Outcome:
-    return Outcome(state.best, state.result, state.log, state.factor, task.units, state.projected)
+    """With the result that the last point gives evidence for, if the stages found none."""
+    oracle, best, nothing = task.oracle, state.best, Nonfinite.nothing(task.oracle)
+
+    def examine(_: tuple[Array, Nonfinite]) -> tuple[Array, Nonfinite]:
+        at, nonfinite = oracle.at(state.last), Nonfinite.at(oracle, state.last)
+        falling = has_diverged(at, task.origin.objective, task.units) & (best.violation == 0)
+        falling = falling & keeps_falling(oracle, at, task.origin, task.units)
+        feasible = is_feasible(
+            at.values,
+            sizes_along(oracle, at, xp.abs(at.x)).map(xp.maximum, task.units.rows),
+            task.tol,
+            False,
+        )
+        found = {CODE["unbounded"]: falling & feasible, CODE["nonfinite"]: nonfinite.any}
+        return first_true(found, CODE["stalled"]), nonfinite
+
+    result, nonfinite = when_any(state.result == CODE["stalled"], examine, (state.result, nothing))
+    ray = xp.where(
+        result == CODE["unbounded"],
+        direction_of(state.last, task.origin.x, task.units, task.tol),
+        xp.nan,
+    )
+    return Outcome(
+        best, result, state.log, state.factor, task.units, state.projected, ray, nonfinite
+    )
 
 
 def minimise(

@@ -10,15 +10,16 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from .._model.assessment import Assessment, assess
+from .._model.evidence import direction_of, is_ray, shows_conflict, shows_conflict_in_the_limit
 from .._model.merit import implied_duals
 from .._model.newton import Model
 from .._model.optimality import SECOND_ORDER
 from .._model.oracle import Evaluation, Oracle
-from .._model.results import RUNNING
+from .._model.results import CODE, RUNNING
 from .._model.scaling import Scales, Units
-from .._numerics.arrays import all_finite
+from .._numerics.arrays import all_finite, eps
 from .._numerics.backend import xp
-from .._numerics.control import repeat, when
+from .._numerics.control import repeat, select, when
 from .._steps.base import next_radius
 from . import stopping
 from .history import Log
@@ -42,6 +43,7 @@ class State(NamedTuple):
     inner: Any  # the inner method's memory
     monitor: Monitor
     scales: Scales  # at the last review
+    violation: Array  # -<c, m> there
     log: Log
     result: Array
 
@@ -53,9 +55,10 @@ class Loop(NamedTuple):
     units: Units
     tol: float
     max_steps: Array
-    start_objective: Array
-    goal: Callable[[Evaluation], Array] | None = None  # stop at a review where this holds
+    origin: Evaluation  # the start
+    goal: Callable[[Evaluation, Assessment], Array] | None = None  # also a success, at a review
     max_products: int | None = None
+    only_goal: bool = False  # an optimal point is no success
 
     def run(self, warm: Warm, best: Best, ceiling: Array, log: Log, result: Array) -> State:
         """Iterate if `result` is `RUNNING`."""
@@ -67,6 +70,7 @@ class Loop(NamedTuple):
             inner=self.inner.init(at),
             monitor=Monitor.start(at.x, best, ceiling, check=warm.exact),
             scales=best.scales,
+            violation=xp.zeros_like(best.objective),
             log=log.counted(eighs=1),
             result=result,
         )
@@ -82,12 +86,13 @@ class Loop(NamedTuple):
         state = when(moving, lambda state: self._move(state, model, proposal), state)
         subproblem, exit = self.outer.observe(state.subproblem, state.progress)
         state = state._replace(subproblem=subproblem)
-        due = ~moving | (exit != Exit.NOT_YET) | self._is_watched(state)
-        return when(due, lambda state: self._review(state, exit, moving, broken), state)
+        ray = self._has_found_ray(state)
+        due = ~moving | (exit != Exit.NOT_YET) | ray | self._is_watched(state)
+        return when(due, lambda state: self._review(state, exit, moving, broken, ray), state)
 
     def _checkpoint(self, state: State) -> None:
         uncertified = lambda: state.monitor.best.improved(
-            self._assess(state.subproblem), xp.array(False)
+            self._assess(state.subproblem), xp.array(False), self.tol
         )
         state.log.checkpoint(uncertified)
 
@@ -101,7 +106,18 @@ class Loop(NamedTuple):
         return proposal, state._replace(inner=memory, progress=progress, log=log)
 
     def _has_diverged(self, state: State) -> Array:
-        return has_diverged(state.subproblem.point.at, self.start_objective, self.units)
+        return has_diverged(state.subproblem.point.at, self.origin.objective, self.units)
+
+    def _has_found_ray(self, state: State) -> Array:
+        at, origin = state.subproblem.point.at, self.origin
+        if not self.oracle.structure.linear:
+            return xp.array(False)
+        # No ray could pass the test until the start is small beside the step from it.
+        far = self.tol**0.5 * (origin.objective - at.objective) > self.units.objective
+        test = lambda _: is_ray(
+            self.oracle, at, direction_of(at.x, origin.x, self.units, self.tol), self.tol
+        )
+        return when(far, test, xp.array(False))
 
     def _is_watched(self, state: State) -> Array:
         """Whether every step is to be reviewed, as at the finish."""
@@ -116,6 +132,9 @@ class Loop(NamedTuple):
     def _request(self, state: State, model: Model) -> Request:
         scales, phase, radius = state.scales, state.monitor.phase, state.progress.radius
         sizes = xp.maximum(xp.abs(model.point.at.x), self.units.typical)
+        if self.oracle.structure.affine_constraints:
+            # Restoration is then convex. Whole Newton steps give multipliers with J' m = 0.
+            radius = xp.where(self.oracle.is_restoring, 1 / eps(radius), radius)
         if (own := self.outer.curvature_test(state.subproblem, model.gradient)) is not None:
             check, shift = own
             return Request(radius, sizes, check * shift + 0 * sizes, check, xp.array(xp.inf))
@@ -124,7 +143,13 @@ class Loop(NamedTuple):
         allowed, check = SECOND_ORDER * self.tol, phase == Phase.CHECK
         growth = xp.where(check, 1, _PROXIMAL_GROWTH ** xp.maximum(state.monitor.steps_held - 1, 0))
         proximal = (phase != Phase.PATH) * allowed * scales.objective / sizes**2 * growth
-        return Request(radius, sizes, proximal, check, allowed * scales.value)
+        request = Request(radius, sizes, proximal, check, allowed * scales.value)
+        if self.oracle.structure.affine_constraints:
+            return request
+        refuting = Request(
+            radius, sizes, allowed * state.violation / sizes**2, xp.array(True), xp.inf * radius
+        )
+        return select(phase == Phase.REFUTE, refuting, request)
 
     def _move(self, state: State, model: Model, proposal: Proposal) -> State:
         subproblem, progress, step = state.subproblem, state.progress, proposal.step
@@ -158,36 +183,62 @@ class Loop(NamedTuple):
         basis = duals.basis(weights)
         return assess(self.oracle, point.at, duals.y, basis, duals.spectra, self.units, self.tol)
 
-    def _review(self, state: State, exit: Array, moved: Array, broken: Array) -> State:
+    def _review(self, state: State, exit: Array, moved: Array, broken: Array, ray: Array) -> State:
         """Test the point, rule on stopping, and go on to the next subproblem if it is time."""
         subproblem, progress, monitor = state.subproblem, state.progress, state.monitor
         found = self._assess(subproblem)
-        advance = lambda trend: trend.updated(found, progress, exit, self.units)
         ended = (monitor.phase == Phase.PATH) & (exit != Exit.NOT_YET)
-        monitor = monitor._replace(trend=when(ended, advance, monitor.trend))
-        monitor, succeeded = self._next_phase(state._replace(monitor=monitor), found)
+        trend = when(ended, lambda trend: trend.updated(found, exit, self.units, self.oracle.structure.linear), monitor.trend)
+        monitor, succeeded = self._next_phase(
+            state._replace(monitor=monitor._replace(trend=trend)), found
+        )
+        monitor, conflict = self._look_for_conflict(state, monitor, found)
 
         changing = (monitor.phase == Phase.PATH) & ~succeeded
         update = lambda _: self.outer.update(subproblem, progress, exit, found)
         following, exhausted = when(changing, update, (subproblem, xp.array(False)))
+        diverged = self._has_diverged(state) & (exit != Exit.RUNAWAY)
+        worse_minimum = found.relative.all & stopping.is_above(found, monitor.ceiling, self.tol)
+        stalled = trend.has_stalled(monitor.best.is_acceptable(self.tol))
+        ended = exhausted | broken | diverged | worse_minimum | stalled
+        if self.oracle.structure.affine_constraints:
+            suspect = shows_conflict(found, xp.maximum(xp.abs(found.x), self.units.natural), 1.0)
+            ended = ended | (suspect & (monitor.best.violation > 0) & ~xp.asarray(self.oracle.is_restoring) & (not self.oracle.structure.linear))
+            in_the_limit = shows_conflict_in_the_limit(found, self.units, self.tol)
+            conflict = conflict | (ended & in_the_limit & self.oracle.is_restoring)
         signs = stopping.Signs(
             succeeded=succeeded,
-            exhausted=exhausted,
-            broken=broken,
-            diverged=self._has_diverged(state) & (exit != Exit.RUNAWAY),
-            falling=(found.objective < self.start_objective)
-            & (found.scales.slope > self.units.objective),
+            conflict=conflict,
+            ray=ray,
+            ended=ended,
+            creeping=trend.is_growing | (trend.idle_steps > 0),
             # A point that the last step reached may still be checked.
             out_of_steps=self._out_of_steps(state) & ~((monitor.phase == Phase.CHECK) & moved),
         )
-        result = stopping.result(
-            monitor.best, monitor.trend, monitor.ceiling, found, signs, self.tol
+        result = stopping.result(monitor.best, found, signs, self.tol)
+        refuted = result == CODE["locally_infeasible"]
+        monitor = monitor._replace(
+            best=select(refuted, Best.of(found, xp.array(False)), monitor.best)
         )
 
         is_outer_step = (result != RUNNING) | (changing & (exit != Exit.RUNAWAY))
         log = self._record(state.log, subproblem, found, is_outer_step)
         progress = when(changing, lambda progress: progress.renewed(exit), progress)
-        return State(following, progress, state.inner, monitor, found.scales, log, result)
+        measured = found.scales, found.conflict.violation
+        return State(following, progress, state.inner, monitor, *measured, log, result)
+
+    def _look_for_conflict(
+        self, state: State, monitor: Monitor, found: Assessment
+    ) -> tuple[Monitor, Array]:
+        """Whether one is shown. Among curved constraints, the violation's curvature is checked first."""
+        sizes = xp.maximum(xp.abs(found.x), self.units.natural)
+        shown = shows_conflict(found, sizes, self.tol) & (monitor.best.violation > 0)
+        if self.oracle.structure.affine_constraints:
+            return monitor, shown
+        if self.outer.curvature_test(state.subproblem, found.x) is None:
+            refute = shown & ~state.progress.checked & (state.monitor.phase != Phase.REFUTE)
+            monitor = monitor._replace(phase=xp.where(refute, Phase.REFUTE, monitor.phase))
+        return monitor, shown & state.progress.checked
 
     def _record(self, log: Log, subproblem: Subproblem, found: Assessment, wanted: Array) -> Log:
         log.show(wanted, objective=found.objective, violation=found.absolute_violation)
@@ -211,4 +262,6 @@ class Loop(NamedTuple):
         )
         if self.outer.curvature_test(subproblem, found.x) is not None:
             monitor = monitor._replace(phase=xp.full_like(monitor.phase, Phase.PATH))
-        return monitor, succeeded if self.goal is None else self.goal(subproblem.point.at)
+        if self.goal is not None:
+            succeeded = (succeeded & (not self.only_goal)) | self.goal(subproblem.point.at, found)
+        return monitor, succeeded

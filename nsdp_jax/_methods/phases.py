@@ -1,4 +1,4 @@
-"""The loop's three phases, and the rules that lead from one to another.
+"""The loop's phases, and the rules that lead from one to another.
 
 After each review the first row that applies gives what comes next.
 
@@ -9,6 +9,8 @@ After each review the first row that applies gives what comes next.
 | polishing is over, and an earlier point was certified                 | success  |
 | it is feasible and complementary, for at most `finishing_steps`       | `FINISH` |
 | otherwise                                                             | `PATH`   |
+
+The loop itself enters `REFUTE`, for one review.
 
 A point passes if the relative first-order tests hold in a final subproblem. It is polished if the
 absolute tests hold too, or polishing is over. It is certified if it passes the check as well.
@@ -31,6 +33,7 @@ class Phase:
     PATH = 0  # solve subproblems, and change the weights after each
     FINISH = 1  # hold the weights, and take stabilised Newton steps on the optimality conditions
     CHECK = 2  # test this point's curvature before any step
+    REFUTE = 3  # the same for the violation, at a point that shows a conflict to first order
 
 
 class Monitor(NamedTuple):
@@ -65,7 +68,7 @@ def next_phase(
     """
     eligible = final & ~monitor.trend.is_growing
     passes = eligible & passes_first_order(found, monitor.ceiling, tol)
-    best = monitor.best.improved(found, passes & checked)
+    best = monitor.best.improved(found, passes & checked, tol)
     polishing = monitor.polishing + (passes | (monitor.polishing > 0))
     polishing_over = ~may_polish | (polishing > _POLISHING_REVIEWS)
     polished = passes & (found.absolute.all | polishing_over)

@@ -1,6 +1,7 @@
 """The stages of a solve. `driver.py` has their order."""
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 from jax import Array
 
@@ -17,14 +18,14 @@ from .._numerics.control import one_at_a_time, select, when
 from .._numerics.linalg import is_positive_definite
 from . import choice, splitting
 from .history import Log
-from .inner.base import Inner
 from .inner.dense import Dense
 from .inner.matrix_free import MatrixFree
 from .loop import Loop
 from .outer.barrier import Barrier
-from .outer.base import Outer, Warm
+from .outer.base import Warm
 from .projection import shortcut
 from .projection.geometry import Projected
+from .restoration import Path, Run, follow
 from .settings import AugmentedLagrangian, Solver
 from .start import nudged
 from .stopping import Best, passes_first_order
@@ -43,7 +44,7 @@ class Task(NamedTuple):
     tol: float
     max_steps: Array
     units: Units
-    start_objective: Array
+    origin: Evaluation  # the user's start
 
     @property
     def structure(self) -> Structure:
@@ -58,6 +59,7 @@ class State(NamedTuple):
     result: Array
     log: Log
     factor: Array  # the merit's last, for a later warm start; or 0
+    last: Array  # the x at which the main loop ended
     projected: Projected | None = None
 
 
@@ -73,19 +75,26 @@ def begin(
     feasible = is_feasible(given.values, units.rows.map(lambda r: r * shrink), tol, True)
     violation, multipliers = xp.where(feasible, zero, xp.inf), oracle.structure.zeros()
     best = Best(x0, given.objective, multipliers, scales, violation, zero + xp.inf, xp.array(False))
-    result = xp.where(given.is_finite, RUNNING, CODE["nonfinite"])
-    task = Task(oracle, solver, tol, max_steps, units, given.objective)
-    return task, State(start, warm, best.ceiling, best, result, log, zero)
+    result = xp.where(given.is_finite, RUNNING, CODE["stalled"])
+    task = Task(oracle, solver, tol, max_steps, units, given)
+    return task, State(start, warm, best.ceiling, best, result, log, zero, x0)
 
 
-def _loop(task: Task, oracle: Oracle, inner: Inner, outer: Outer) -> Loop:
-    return Loop(oracle, inner, outer, task.units, task.tol, task.max_steps, task.start_objective)
+def _follow(
+    task: Task, state: State, oracle: Oracle, methods: Any, max_products: int | None = None
+) -> State:
+    def make(oracle: Oracle, units: Units, start: Evaluation, ceiling: Array) -> Loop:
+        inner, outer = methods(oracle, units, task.tol, start, ceiling)
+        return Loop(
+            oracle, inner, outer, units, task.tol, task.max_steps, start, None, max_products
+        )
 
-
-def _run(loop: Loop, state: State) -> State:
-    end = loop.run(state.warm, state.best, state.ceiling, state.log, state.result)
-    factor = end.subproblem.weights.factor
-    return state._replace(best=end.monitor.best, result=end.result, log=end.log, factor=factor)
+    run = xp.where(state.result == RUNNING, Run.FIRST, Run.DONE)
+    first = Path(run, state.start.x, state.best, state.result, state.log, state.factor)
+    end = follow(make, oracle, task.units, state.warm, state.ceiling, first)
+    return state._replace(
+        best=end.best, result=end.result, log=end.log, factor=end.factor, last=end.last
+    )
 
 
 def _for_dense_steps(oracle: Oracle, x: Array) -> Oracle:
@@ -108,7 +117,8 @@ def enter_fences(
         inner = Dense(fences, True) if dense else MatrixFree(fences)
         never = state.factor + xp.inf
         outer = Barrier(fences.structure, task.units, tol, True, False, state.start, never)
-        loop = _loop(task, fences, inner, outer)._replace(goal=lambda at: is_inside(at.values.psd))
+        goal = lambda at, _: is_inside(at.values.psd)
+        loop = Loop(fences, inner, outer, task.units, tol, max_steps, state.start, goal, None, True)
         end = loop.run(cold, state.best, never, state.log, xp.array(RUNNING))
         at = end.subproblem.point.at
         return at.x, is_inside(at.values.psd), with_row(end.log.counts, 0, xp.array(0))
@@ -158,7 +168,7 @@ def warm_newton(task: Task, state: State) -> State:
     certified = certified & passes_second_order(oracle, at, found.multipliers, found.scales, tol)
 
     def solved(state: State) -> State:
-        best, result = state.best.improved(found, certified), xp.array(CODE["successful"])
+        best, result = state.best.improved(found, certified, tol), xp.array(CODE["successful"])
         log = state.log.recorded(True, oracle, lambda: at, found.multipliers)
         return state._replace(best=best, result=result, log=log)
 
@@ -174,7 +184,7 @@ def split(task: Task, state: State) -> State:
         found = lambda: assess_matrices(
             oracle, oracle.at(it.best.x), it.best.multipliers, task.units, tol
         )
-        counted(it).checkpoint(lambda: state.best.improved(found(), xp.array(False)))
+        counted(it).checkpoint(lambda: state.best.improved(found(), xp.array(False), tol))
 
     limits = task.units, tol**1.5, _steps_left(task, state)
     end = splitting.alternate(oracle, state.start, warm.multipliers, *limits, watch)
@@ -190,11 +200,8 @@ def follow_path(task: Task, state: State) -> State:
     oracle, solver, structure = task.oracle, task.solver, task.structure
     if choice.keeps_jacobian(solver, structure):
         oracle = oracle.keeping_jacobian(state.start.x)
-    start = oracle.differentiate(state.start), state.ceiling
-    loop = _loop(task, oracle, *choice.methods(solver, oracle, task.units, task.tol, *start))
-    if choice.has_dense_fallback(solver, structure):
-        loop = loop._replace(max_products=_DENSE_STEPS * structure.size)
-    return _run(loop, state)
+    budget = _DENSE_STEPS * structure.size if choice.has_dense_fallback(solver, structure) else None
+    return _follow(task, state, oracle, functools.partial(choice.methods, solver), budget)
 
 
 def is_open(task: Task, state: State) -> Array:
@@ -202,17 +209,16 @@ def is_open(task: Task, state: State) -> Array:
     unsolved = (
         state.result == CODE[name] for name in ("acceptable", "stalled", "max_steps_reached")
     )
-    return (total(unsolved) > 0) & (state.log.inner_steps < task.max_steps)
+    return (total(unsolved) > 0) & task.origin.is_finite & (state.log.inner_steps < task.max_steps)
 
 
 def follow_dense_path(task: Task, state: State) -> State:
     """The main loop again from the same start, with dense steps where matrix-free ones failed."""
 
     def run(task: Task, state: State) -> State:
-        oracle, structure = _for_dense_steps(task.oracle, state.start.x), task.structure
-        start = oracle.differentiate(state.start), state.ceiling
-        barrier = Barrier(structure, task.units, task.tol, True, structure.linear, *start)
-        return _run(_loop(task, oracle, Dense(oracle, True), barrier), state)
+        return _follow(
+            task, state, _for_dense_steps(task.oracle, state.start.x), choice.dense_methods
+        )
 
     # A batch of n x n matrices would take much memory, though few members need one.
     state = state._replace(result=xp.where(is_open(task, state), RUNNING, state.result))

@@ -1,4 +1,7 @@
-"""When a solve ends, with what result, and at which point. Each result has its predicate."""
+"""When a solve ends, with what result, and at which point.
+
+A trend may end a solve, but only evidence names the result. With none it is `stalled`.
+"""
 
 from typing import NamedTuple
 
@@ -11,7 +14,14 @@ from .._model.scaling import Scales
 from .._numerics.arrays import tiny
 from .._numerics.backend import xp
 from .._numerics.control import first_true, when
-from .trend import Trend
+
+# An `acceptable` point's relative stationarity and duality gap are below this, or 100 `tol`.
+_ACCEPTABLE = 1e-3
+_REFUTED = 1.0
+
+
+def acceptable_error(tol: float) -> float:
+    return max(_ACCEPTABLE, min(100 * tol, tol**0.5))
 
 
 class Best(NamedTuple):
@@ -25,18 +35,33 @@ class Best(NamedTuple):
     dual_error: Array  # see `Assessment`
     certified: Array  # it passed the tests of first and of second order
 
+    @classmethod
+    def of(cls, found: Assessment, certified: Array) -> "Best":
+        violation = xp.where(found.absolute.feasible, 0, found.absolute_violation + tiny(found.x))
+        point = found.x, found.objective, found.multipliers, found.scales
+        return cls(*point, violation, found.dual_error, certified)
+
     @property
     def ceiling(self) -> Array:
         """What a solve from this point must not end above."""
         return xp.where(self.violation == 0, self.objective, xp.inf)
 
-    def improved(self, found: Assessment, certified: Array) -> "Best":
-        """A certified point wins, then the less infeasible, then the lower."""
-        violation = xp.where(found.absolute.feasible, 0, found.absolute_violation + tiny(found.x))
-        lower = (violation == self.violation) & (found.objective < self.objective)
-        better = certified | (~self.certified & ((violation < self.violation) | lower))
-        point = found.x, found.objective, found.multipliers, found.scales
-        new = Best(*point, violation, found.dual_error, certified)
+    def is_acceptable(self, tol: float) -> Array:
+        """Feasible, and nearly stationary and complementary."""
+        return (self.violation == 0) & (self.dual_error <= acceptable_error(tol))
+
+    def _rank(self, tol: float) -> Array:
+        """f, less what an acceptable point may be in error: a lower point must refute it to win."""
+        allowed = _REFUTED * acceptable_error(tol) * self.scales.value
+        return self.objective - xp.where(self.is_acceptable(tol), allowed, 0)
+
+    def improved(self, found: Assessment, certified: Array, tol: float) -> "Best":
+        """A certified point wins, then the less infeasible, then the lower in rank."""
+        new = Best.of(found, certified)
+        alike = new.is_acceptable(tol) == self.is_acceptable(tol)
+        lower = xp.where(alike, new.objective < self.objective, new._rank(tol) < self._rank(tol))
+        closer = (new.violation < self.violation) | ((new.violation == self.violation) & lower)
+        better = certified | (~self.certified & closer)
         return when(better & xp.isfinite(found.objective), lambda _: new, self)
 
 
@@ -50,59 +75,27 @@ def passes_first_order(found: Assessment, ceiling: Array, tol: float) -> Array:
 
 
 class Signs(NamedTuple):
-    """What the loop knows, beyond the trend."""
+    """What the loop has found at a review."""
 
     succeeded: Array
-    exhausted: Array  # the weights can go no further
-    broken: Array  # the model gave a step that is not finite
-    diverged: Array  # see `has_diverged`
-    falling: Array  # f is below its start, and steeper than there
+    conflict: Array  # see `shows_conflict`; with curved constraints, checked to second order
+    ray: Array  # see `is_ray`
+    ended: Array  # the iteration can go no further
+    creeping: Array  # it could, but a variable is growing or f stands still
     out_of_steps: Array
 
 
-def _cannot_go_on(
-    trend: Trend, ceiling: Array, found: Assessment, signs: Signs, tol: float
-) -> Array:
-    worse_minimum = found.relative.all & is_above(found, ceiling, tol)
-    stagnant = trend.has_stalled(found) | trend.violation_has_stalled
-    return signs.exhausted | signs.broken | signs.diverged | stagnant | worse_minimum
-
-
-def _is_unbounded(found: Assessment, signs: Signs) -> Array:
-    return signs.diverged & signs.falling & found.relative.feasible
-
-
-def _is_acceptable(
-    best: Best, trend: Trend, found: Assessment, signs: Signs, ended: Array
-) -> Array:
-    """The best point is feasible, f has settled there, and more steps would gain little."""
-    converging_slowly = signs.out_of_steps & (trend.is_growing | (trend.idle_steps > 0))
-    settled = (best.violation == 0) & trend.has_settled_at(best.objective, found)
-    return settled & (ended | converging_slowly)
-
-
-def _is_locally_infeasible(
-    best: Best, trend: Trend, found: Assessment, signs: Signs, ended: Array
-) -> Array:
-    """No point was feasible, and the violation has stopped falling or x has diverged."""
-    gave_up = ended & ~found.relative.feasible & (signs.diverged | trend.violation_is_stalling)
-    return (best.violation > 0) & (trend.violation_has_stalled | gave_up)
-
-
-def result(
-    best: Best, trend: Trend, ceiling: Array, found: Assessment, signs: Signs, tol: float
-) -> Array:
-    """The first result that applies, or `RUNNING`."""
-    ended = _cannot_go_on(trend, ceiling, found, signs, tol)
+def result(best: Best, found: Assessment, signs: Signs, tol: float) -> Array:
+    """The first result that applies, or `RUNNING`. `outcome_of` looks further into a stall."""
+    over = signs.ended | signs.out_of_steps
     conditions = {
         "not_symmetric": ~found.symmetric,
         # Whatever ends the polishing, a certified point stays certified.
-        "successful": signs.succeeded | (best.certified & (ended | signs.out_of_steps)),
-        "unbounded": _is_unbounded(found, signs),
-        "acceptable": _is_acceptable(best, trend, found, signs, ended),
-        "nonfinite": signs.broken,
-        "locally_infeasible": _is_locally_infeasible(best, trend, found, signs, ended),
-        "stalled": ended,
+        "successful": signs.succeeded | (best.certified & over),
+        "unbounded": signs.ray & (best.violation == 0),
+        "locally_infeasible": signs.conflict & (best.violation > 0),
+        "acceptable": best.is_acceptable(tol) & (signs.ended | (over & signs.creeping)),
+        "stalled": signs.ended | signs.ray,
         "max_steps_reached": signs.out_of_steps,
     }
     return first_true({CODE[name]: holds for name, holds in conditions.items()}, RUNNING)

@@ -1,4 +1,7 @@
-"""Noticing, over the outer steps, that a solve is going nowhere or to infinity."""
+"""Noticing, over the outer steps, that a solve is going nowhere or to infinity.
+
+These decide when to stop, and keep a growing point from `successful`. They name no result.
+"""
 
 from typing import NamedTuple
 
@@ -9,12 +12,13 @@ from .._model.oracle import Evaluation
 from .._model.scaling import Units
 from .._numerics.arrays import eps
 from .._numerics.backend import xp
-from .outer.base import SETTLED, Exit, Progress
+from .outer.base import SETTLED, Exit
 
-# f has not settled if the trust region's radius is below this, as it becomes at a kink.
-_LEAST_RADIUS = 1e-3
 # A quantity has risen or fallen only if it did so by this fraction.
 _CHANGE = 0.01
+# Where a linear problem's infimum is not attained, x grows as a power of mu, and so by this factor
+# at each outer step. Slower growth is drift along a ray of minima.
+_LINEAR_GROWTH = 1.3
 # A variable counts as growing only beyond this multiple of its typical size.
 _FAR = 10.0
 # Outer steps in a row that make a trend; and that show a lack of progress, since the weight on
@@ -35,14 +39,11 @@ class Trend(NamedTuple):
     relative_stagnation: Array  # infeasible steps at which the relative violation did not fall
     absolute_stagnation: Array  # and the absolute one
     idle_steps: Array  # f stood still, and the subproblem was unsolved or the gap did not fall
-    settled_objective: Array  # f when it last settled; NaN if it has not
 
     @classmethod
     def start(cls, x: Array) -> "Trend":
         size, inf, none = xp.abs(x), xp.full((), xp.inf, x.dtype), xp.array(0)
-        return cls(
-            size, xp.zeros(x.shape, int), size, inf, inf, inf, inf, none, none, none, xp.nan * inf
-        )
+        return cls(size, xp.zeros(x.shape, int), size, inf, inf, inf, inf, none, none, none)
 
     @property
     def is_growing(self) -> Array:
@@ -51,30 +52,23 @@ class Trend(NamedTuple):
         return xp.any((self.growth_steps >= _STREAK) | doubled)
 
     @property
-    def violation_is_stalling(self) -> Array:
-        return self.relative_stagnation >= _STREAK
-
-    @property
     def violation_has_stalled(self) -> Array:
         """It is at a local minimum, or falls only as the constraints' terms shrink."""
         both = (self.relative_stagnation >= _PATIENCE) & (self.absolute_stagnation >= _PATIENCE)
         return both | (self.relative_stagnation >= 2 * _PATIENCE)
 
-    def has_settled_at(self, objective: Array, found: Assessment) -> Array:
-        allowed = _PATIENCE * SETTLED * found.scales.value
-        return xp.abs(objective - self.settled_objective) <= allowed
+    def has_stalled(self, acceptable: Array) -> Array:
+        """With an `acceptable` point in hand, less patience is needed."""
+        idle = self.idle_steps >= xp.where(acceptable, _STREAK, 2 * _PATIENCE)
+        return idle | self.violation_has_stalled
 
-    def has_stalled(self, found: Assessment) -> Array:
-        settled = self.has_settled_at(found.objective, found)
-        return self.idle_steps >= xp.where(settled, _STREAK, 2 * _PATIENCE)
-
-    def updated(self, found: Assessment, progress: Progress, exit: Array, units: Units) -> "Trend":
+    def updated(self, found: Assessment, exit: Array, units: Units, linear: bool) -> "Trend":
         size, feasible, small = (
             xp.abs(found.x),
             found.relative.feasible,
             SETTLED * found.scales.value,
         )
-        grew = (size > (1 + _CHANGE) * self.largest_size) & (size > _FAR * units.typical)
+        grew = (size > (_LINEAR_GROWTH if linear else 1 + _CHANGE) * self.largest_size) & (size > _FAR * units.typical)
         fell = lambda new, old: new < (1 - _CHANGE) * old
         relative_fell = fell(found.relative_violation, self.least_relative_violation)
         absolute_fell = fell(found.absolute_violation, self.absolute_violation)
@@ -83,8 +77,6 @@ class Trend(NamedTuple):
         still = xp.abs(found.objective - self.objective) <= small
         gap_stuck = feasible & (found.duality_gap > 0) & ~fell(found.duality_gap, self.duality_gap)
         idle = still & ((exit != Exit.SOLVED) | gap_stuck)
-        smooth = (exit != Exit.STUCK) & (progress.radius > _LEAST_RADIUS)
-        settled = still & smooth & found.absolute.feasible & (found.duality_gap <= small)
         return Trend(
             largest_size=xp.maximum(self.largest_size, size),
             growth_steps=xp.where(grew, self.growth_steps + 1, 0),
@@ -96,7 +88,6 @@ class Trend(NamedTuple):
             relative_stagnation=xp.where(feasible | relative_fell, 0, self.relative_stagnation + 1),
             absolute_stagnation=xp.where(feasible | absolute_fell, 0, self.absolute_stagnation + 1),
             idle_steps=xp.where(idle, self.idle_steps + 1, 0),
-            settled_objective=xp.where(settled, found.objective, self.settled_objective),
         )
 
 

@@ -22,6 +22,8 @@ from .scaling import Scales, Units, entry_sizes, measure
 
 # An absolute test is waived once the relative one holds this much more tightly than asked.
 _WAIVER = 1e-4
+# A gain that rests on a guessed length counts for this much.
+_FAR = 0.1
 
 
 class Tests(NamedTuple):
@@ -34,6 +36,14 @@ class Tests(NamedTuple):
     @property
     def all(self) -> Array:
         return self.feasible & self.complementary & self.stationary
+
+
+class Conflict(NamedTuple):
+    """The constraints c, weighted by their multipliers m."""
+
+    violation: Array  # -<c, m>
+    slope: Array  # J' m
+    terms: Array  # <rows, |m|>
 
 
 class Assessment(NamedTuple):
@@ -51,10 +61,11 @@ class Assessment(NamedTuple):
     duality_gap: Array  # sum |multiplier x slack|
     gap_tolerance: Array  # the most that the absolute test allows it
     infeasibility_cost: Array  # the part of that sum that comes from violated constraints
+    conflict: Conflict
     dual_error: Array  # the greater of the relative stationarity and the relative duality gap
 
 
-def is_feasible(values: Cones, rows: Cones, tol: float, absolutely: bool) -> Array:
+def is_feasible(values: Cones, rows: Cones, tol: Array | float, absolutely: bool) -> Array:
     """Whether |g| <= tol r and G + tol diag(r) is definite, for the sizes r or min(r, 1)."""
     bounds = rows.map(lambda r: xp.minimum(r, 1)) if absolutely else rows
     feasible = xp.all(xp.abs(values.eq) <= tol * bounds.eq)
@@ -63,6 +74,18 @@ def is_feasible(values: Cones, rows: Cones, tol: float, absolutely: bool) -> Arr
     ):
         feasible = feasible & is_positive_definite(g / size + diagonal_matrix(tol * bound / r))
     return feasible
+
+
+def _far_gain(at: Evaluation, residual: Array, scales: Scales, units: Units) -> Array:
+    """What one variable could gain beyond its size, which is at most 1 at 0, in any units.
+
+    With u the part of its slope in f that no multiplier balances, that is u times the length that
+    the constraints give it, or u^2 / f'' if that is more. It is relative to f's size.
+    """
+    unbalanced = xp.minimum(xp.abs(residual), xp.abs(at.gradient))
+    newton = xp.where(scales.stiffness > 0, unbalanced * scales.variables**2 / scales.stiffness, 0)
+    gain = xp.max(unbalanced * xp.maximum(units.natural, newton))
+    return _FAR * gain / xp.maximum(scales.slope, scales.objective)
 
 
 def assess(
@@ -76,7 +99,9 @@ def assess(
 ) -> Assessment:
     """Test a point with the multipliers y and Z = U diag(z) U', z >= 0. Nothing is decomposed."""
     values, multipliers = at.values, Cones(y, tuple(map(from_spectrum, basis, spectra)))
-    scales, symmetric = measure(oracle, at, units.floor, units.least_objective)
+    scales, symmetric = measure(
+        oracle, at, units.floor, units.least_objective, tested=True
+    )
 
     slacks = [xp.sum(u * matmul(g, u), -2) for u, g in zip(basis, values.psd, strict=True)]
     products = list(map(xp.multiply, spectra, slacks))
@@ -85,8 +110,18 @@ def assess(
     gap_tolerance = tol * xp.clip(1, _WAIVER * scales.value, scales.value)
     jordan = complementarity(oracle.structure, values, multipliers)
 
-    gradient = oracle.lagrangian_gradient(at, multipliers)
+    pull = oracle.linearise(at)[1](multipliers)
+    gradient = at.gradient - pull
     stationarity = xp.max(xp.abs(gradient) * scales.variables / (scales.slope + scales.stiffness))
+    far_gain = _far_gain(at, gradient, scales, units)
+    # f less the dual objective is the duality gap plus this, which a large x can make large.
+    drift, curvature = xp.abs(gradient @ at.x), norm(scales.stiffness)
+    stationarity = xp.maximum(xp.maximum(stationarity, far_gain), _FAR * drift / (scales.value + curvature))
+    # At a looser accuracy a kink could pass, so there curvature counts for no more than f itself.
+    size = scales.slope + xp.minimum(scales.stiffness, xp.abs(at.objective)) + _WAIVER * scales.stiffness
+    rough = xp.maximum(xp.max(xp.abs(gradient) * scales.variables / size), far_gain)
+    sizes = xp.abs(y), *map(diagonal, multipliers.psd)
+    terms = total(map(xp.multiply, sizes, scales.rows.arrays))
 
     def violation(rows: Cones) -> Array:
         found = [xp.abs(values.eq) / rows.eq]
@@ -117,7 +152,8 @@ def assess(
         duality_gap=gap,
         gap_tolerance=gap_tolerance,
         infeasibility_cost=cost,
-        dual_error=xp.maximum(stationarity, gap / scales.value),
+        conflict=Conflict(-total([y * values.eq, *products]), pull, terms),
+        dual_error=xp.maximum(rough, (gap + drift * oracle.structure.affine_objective) / scales.value),
     )
 
 

@@ -33,15 +33,15 @@ def _jacobian(program: Program, _: None, x: Array) -> Array:
     return program.jacobian(x)
 
 
-def _hessian(program: Program, _: None, x: Array, multipliers: Array | None) -> Array:
-    return program.hessian(
-        x, None if multipliers is None else program.structure.unravel(multipliers)
-    )
+def _hessian(program: Program, _: None, x: Array, flat: Any, weight: Array) -> Array:
+    return program.hessian(x, None if flat is None else program.structure.unravel(flat), weight)
 
 
-def _hessian_product(program: Program, _: None, x: Array, multipliers: Any, h: Array) -> Array:
-    cones = None if multipliers is None else program.structure.unravel(multipliers)
-    return program.hessian_product(x, cones)(h)
+def _hessian_product(
+    program: Program, _: None, x: Array, flat: Any, weight: Array, h: Array
+) -> Array:
+    multipliers = None if flat is None else program.structure.unravel(flat)
+    return program.hessian_product(x, multipliers, weight)(h)
 
 
 def _push(program: Program, _: None, x: Array, h: Array) -> Array:
@@ -138,27 +138,30 @@ class HostFunctions:
             push, pull = lambda h: h[..., :0], lambda flat: np.zeros((*flat.shape[:-1], len(x)))
         return lambda h: structure.unravel(push(h)), lambda cones: pull(structure.ravel(cones))
 
-    def _flat(self, multipliers: Cones | None) -> Any:
-        """With zeros for None, so that one compiled function serves f and L."""
-        if self.structure.affine_constraints:
-            return None
-        return self.structure.ravel(self.structure.zeros() if multipliers is None else multipliers)
+    def _weights(self, multipliers: Cones | None, weight: Any) -> tuple[Any, Any]:
+        """In one form whatever is given, so that one compiled function serves f and L."""
+        structure, weight = self.structure, np.float64(1 if weight is None else weight)
+        if structure.affine_constraints:
+            return None, weight
+        return structure.ravel(structure.zeros() if multipliers is None else multipliers), weight
 
-    def hessian(self, x: Array, multipliers: Cones | None) -> Array:
+    def hessian(self, x: Array, multipliers: Cones | None, weight: Any = None) -> Array:
         structure = self.structure
         if structure.quadratic_objective and (multipliers is None or structure.affine_constraints):
-            return self._constant_hessian
-        return self._call(_hessian, None, len(x), x, self._flat(multipliers))
+            return self._constant_hessian * (1 if weight is None else weight)
+        return self._call(_hessian, None, len(x), x, *self._weights(multipliers, weight))
 
     @functools.cached_property
     def _constant_hessian(self) -> Array:
         origin = np.zeros(self.structure.size)
-        return self._call(_hessian, None, len(origin), origin, self._flat(None))
+        return self._call(_hessian, None, len(origin), origin, *self._weights(None, None))
 
-    def hessian_product(self, x: Array, multipliers: Cones | None) -> Callable[[Array], Array]:
+    def hessian_product(
+        self, x: Array, multipliers: Cones | None, weight: Any = None
+    ) -> Callable[[Array], Array]:
         if not keeps_whole_hessian(self.structure):
-            return self._for_rows(_hessian_product, x, self._flat(multipliers))
-        hessian = self.hessian(x, multipliers)
+            return self._for_rows(_hessian_product, x, *self._weights(multipliers, weight))
+        hessian = self.hessian(x, multipliers, weight)
         return lambda h: h @ hessian
 
     def fences(self) -> "HostFunctions":

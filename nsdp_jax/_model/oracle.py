@@ -41,10 +41,10 @@ class Functions(Protocol):
     def linearise(self, x: Array) -> tuple[Push, Pull]:
         """Products with the Jacobian and with its transpose."""
 
-    def hessian_product(self, x: Array, multipliers: Cones | None) -> Operator:
-        """With the Hessian of L = f - <g, y> - <G, Z>, or for None with that of f."""
+    def hessian_product(self, x: Array, multipliers: Cones | None, weight: Any = None) -> Operator:
+        """With the Hessian of weight f - <g, y> - <G, Z>. None stands for 0, and for a weight of 1."""
 
-    def hessian(self, x: Array, multipliers: Cones | None) -> Array: ...
+    def hessian(self, x: Array, multipliers: Cones | None, weight: Any = None) -> Array: ...
 
     def apply(self, function: Callable[..., T], static: Any, *operands: Any) -> T:
         """`function(program, static, *operands)` as JAX code, for what NumPy cannot run."""
@@ -75,24 +75,36 @@ class Oracle(NamedTuple):
     # Whether the whole Jacobian is kept. If not, each product with it is a call of the functions.
     whole: bool = False
     constant_jacobian: Array | None = None
+    objective_weight: Array | None = None  # rho: f stands for rho f
 
     @property
     def structure(self) -> Structure:
         return self.functions.structure
 
+    @property
+    def is_restoring(self) -> Array:
+        return xp.asarray(self.objective_weight is not None and self.objective_weight == 0)
+
     def keeping_jacobian(self, x: Array) -> "Oracle":
         if self.whole:
             return self
         affine = self.structure.affine_constraints
-        return Oracle(self.functions, True, self.functions.jacobian(x) if affine else None)
+        jacobian = self.functions.jacobian(x) if affine else None
+        return self._replace(whole=True, constant_jacobian=jacobian)
+
+    def _weighted(self, of_objective: Any) -> Any:
+        if of_objective is None or self.objective_weight is None:
+            return of_objective
+        return self.objective_weight * of_objective
 
     def evaluate(self, x: Array) -> Evaluation:
-        return Evaluation(x, *self.functions.values(x))
+        objective, values, gradient = self.functions.values(x)
+        return Evaluation(x, self._weighted(objective), values, self._weighted(gradient))
 
     def differentiate(self, at: Evaluation) -> Evaluation:
         """`at`, with the first derivatives that it lacks."""
         if at.gradient is None:
-            at = at._replace(gradient=self.functions.gradient(at.x))
+            at = at._replace(gradient=self._weighted(self.functions.gradient(at.x)))
         if at.jacobian is None and self.whole and self.constant_jacobian is None:
             at = at._replace(jacobian=self.functions.jacobian(at.x))
         return at
@@ -125,12 +137,12 @@ class Oracle(NamedTuple):
         """h -> (Hessian of L) h. With no multipliers, L is f."""
         if self._is_flat(multipliers):
             return xp.zeros_like
-        return self.functions.hessian_product(at.x, multipliers)
+        return self.functions.hessian_product(at.x, multipliers, self.objective_weight)
 
     def hessian(self, at: Evaluation, multipliers: Cones) -> Array:
         if self._is_flat(multipliers):
             return xp.zeros(2 * at.x.shape, at.x.dtype)
-        return self.functions.hessian(at.x, multipliers)
+        return self.functions.hessian(at.x, multipliers, self.objective_weight)
 
     def is_within_fences(self, values: Cones) -> Array:
         """Whether the constraints marked `Interior` hold strictly."""

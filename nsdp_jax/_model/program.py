@@ -174,19 +174,22 @@ class Program:
     def values(self, x: Array) -> tuple[Array, Cones, None]:
         return self.objective(x), self.constraints(x), None
 
-    def lagrangian(self, x: Array, multipliers: Cones | None) -> Array:
-        """L = f - <g, y> - <G, Z>. With no multipliers, the constraints are not evaluated."""
-        if multipliers is None:
-            return self.objective(x)
-        return self.objective(x) - inner_product(self.constraints(x), multipliers)
+    def lagrangian(self, x: Array, multipliers: Cones | None, weight: Any = None) -> Array:
+        """L = weight f - <g, y> - <G, Z>. With no multipliers, the constraints are not evaluated."""
+        value = self.objective(x) if weight is None else weight * self.objective(x)
+        return (
+            value
+            if multipliers is None
+            else value - inner_product(self.constraints(x), multipliers)
+        )
 
-    def gradient(self, x: Array, multipliers: Cones | None = None) -> Array:
+    def gradient(self, x: Array, multipliers: Cones | None = None, weight: Any = None) -> Array:
         """The gradient of L."""
         if not self.structure.by_differences:
-            return jax.grad(self.lagrangian)(x, multipliers)
+            return jax.grad(self.lagrangian)(x, multipliers, weight)
         data, rest = eqx.partition(self, eqx.is_inexact_array)
-        value = lambda x, both: eqx.combine(both[0], rest).lagrangian(x, both[1])
-        return gradient_by_differences(value, x, (data, multipliers))
+        value = lambda x, both: eqx.combine(both[0], rest).lagrangian(x, *both[1:])
+        return gradient_by_differences(value, x, (data, multipliers, weight))
 
     def linearise(self, x: Array) -> tuple[Push, Pull]:
         """The derivative of the constraints, and its adjoint, for which either part may be None."""
@@ -207,18 +210,22 @@ class Program:
         """A row for each variable, as `Structure.ravel` orders the constraints."""
         return self.structure.ravel(self.linearise(x)[0](jnp.eye(x.size, dtype=x.dtype)))
 
-    def hessian_product(self, x: Array, multipliers: Cones | None) -> Callable[[Array], Array]:
+    def hessian_product(
+        self, x: Array, multipliers: Cones | None, weight: Any = None
+    ) -> Callable[[Array], Array]:
         """h -> (Hessian of L) h."""
-        gradient = lambda x: self.gradient(
-            x, None if self.structure.affine_constraints else multipliers
-        )
+        multipliers = None if self.structure.affine_constraints else multipliers
+        gradient = lambda x: self.gradient(x, multipliers, weight)
         if self.structure.forward:
             return _for_rows(jax.linearize(gradient, x)[1])
         pull = jax.vjp(gradient, x)[1]
         return _for_rows(lambda h: pull(h)[0])
 
-    def hessian(self, x: Array, multipliers: Cones | None) -> Array:
-        identity, product = jnp.eye(x.size, dtype=x.dtype), self.hessian_product(x, multipliers)
+    def hessian(self, x: Array, multipliers: Cones | None, weight: Any = None) -> Array:
+        identity, product = (
+            jnp.eye(x.size, dtype=x.dtype),
+            self.hessian_product(x, multipliers, weight),
+        )
         return map_in_chunks(product, identity, chunk_size(self.structure))
 
     def apply(self, function: Callable[..., T], static: Any, *operands: Any) -> T:

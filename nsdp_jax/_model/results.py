@@ -17,18 +17,18 @@ class RESULTS(eqx.Enumeration):
         "pass the solution back to `solve` as the start. " + _SMOOTHNESS
     )
     stalled = (
-        "Progress stopped short of the tolerance (stalled). The best point seen is returned: check "
-        "its residuals. Try bounding the variables, loosening `tol`, or another start. "
-        + _SMOOTHNESS
+        "Progress stopped, with no evidence for any other result (stalled). The best point seen is "
+        "returned: check its residuals. Try bounding the variables, loosening `tol`, or another "
+        "start. " + _SMOOTHNESS
     )
     locally_infeasible = (
-        "No feasible point was found: the violation is at a local minimum, or falls only as a "
-        "variable goes to infinity (locally_infeasible). Convex constraints are then almost surely "
-        "infeasible. For others, try another start, or `multistart`."
+        "No feasible point was found, and the violation is at a local minimum, as `multipliers` "
+        "show (locally_infeasible). Affine constraints are then infeasible. For others, try "
+        "another start, or `multistart`."
     )
     unbounded = (
-        "The objective falls without limit, and no constraint stops it (unbounded). Check its "
-        "sign, and look for a missing constraint or bound."
+        "The objective falls without limit along `ray`, and no constraint stops it (unbounded). "
+        "Check its sign, and look for a missing constraint or bound."
     )
     nonfinite = (
         "A function or derivative is NaN or infinite where the solver cannot step back "
@@ -40,7 +40,7 @@ class RESULTS(eqx.Enumeration):
         "for a missing transpose, and wrap matrix variables in `Symmetric`."
     )
     acceptable = (
-        "The point is feasible and the objective has settled, but the full tests do not hold "
+        "The point is feasible, but stationary and complementary only to a looser accuracy "
         "(acceptable). Typically the infimum is only approached, as a variable grows without "
         "limit; bounding the variables then gives a minimum. " + _SMOOTHNESS
     )

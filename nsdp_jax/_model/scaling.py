@@ -36,6 +36,8 @@ _SWEEPS = 3
 # Where the objective's slope vanishes, this share of its curvature stands in for it. Where that
 # vanishes too, as for x**4, the share's square of its size at the start does.
 _VANISHING = 1e-5
+# A secant of f's gradient spans this fraction of each variable's size.
+_SECANT = 0.1
 
 
 class Units(NamedTuple):
@@ -51,6 +53,10 @@ class Units(NamedTuple):
     def floor(self) -> Array:
         """The least size in a test. It is at most 1, so no test is looser than an absolute one."""
         return xp.minimum(self.natural, 1)
+
+    def without_objective(self) -> "Units":
+        one = xp.ones_like(self.objective)
+        return self._replace(objective=one, least_objective=0 * one)
 
 
 class Scales(NamedTuple):
@@ -165,15 +171,44 @@ def find_units(oracle: Oracle, at: Evaluation, x_is_typical: bool = True) -> Uni
     least = xp.stack([xp.abs(x), xp.zeros_like(x)])
     typical, natural = map_rows(lambda case: equilibrate(*case), (least, both))
     natural = xp.where(natural == guess, length * guess, natural * xp.minimum(length, 1))
+    if oracle.structure.linear and at.values.eq.size:
+        # An infeasible interior method needs sizes at which the equations can be met.
+        needed = xp.abs(at.values.eq) / sizes_along(oracle, at, typical).eq
+        typical = typical * largest([needed], 1.0)
     scales, _ = measure(oracle, at, typical, xp.zeros((), x.dtype))
     least_objective = xp.minimum(scales.objective * xp.minimum(length, 1) ** 2, 1) * _VANISHING**2
     if oracle.structure.affine_objective:
         least_objective = xp.zeros_like(least_objective)
-    return Units(typical, natural, scales.rows, scales.objective, least_objective)
+    return Units(
+        typical,
+        natural,
+        scales.rows,
+        scales.objective,
+        least_objective)
+
+
+def sizes_along(oracle: Oracle, at: Evaluation, sizes: Array) -> Cones:
+    """Of the terms in each row of J d, for a d whose entries have these sizes."""
+    changes = oracle.linearise(at)[0](_directions(sizes) * sizes)
+    return _row_sizes(oracle.structure.zeros(), changes)
+
+
+def _credible_stiffness(oracle: Oracle, at: Evaluation, sizes: Array) -> Array:
+    """A bound from a secant. Beside a kink the Hessian is huge, though the gradient changes little.
+
+    If the secant leaves f's domain, the bound is what a kink would give.
+    """
+    further = oracle.at(at.x + _SECANT * generic(sizes.shape, sizes.dtype) * sizes)
+    change = norm((further.gradient - at.gradient) * sizes)
+    unknown = norm(at.gradient * sizes) + xp.abs(at.objective)
+    return 3 * xp.where(xp.isfinite(change), change, unknown) / _SECANT
 
 
 def measure(
-    oracle: Oracle, at: Evaluation, least: Array, least_objective: Array
+    oracle: Oracle,
+    at: Evaluation,
+    least: Array,
+    least_objective: Array, tested: bool = False
 ) -> tuple[Scales, Array]:
     """The sizes at a point, with no variable below `least`; and whether G is symmetric."""
     x, sizes = at.x, xp.maximum(xp.abs(at.x), least)
@@ -184,6 +219,8 @@ def measure(
     stiffness = xp.zeros_like(x)
     if not oracle.structure.affine_objective:
         stiffness = sizes * xp.sqrt(sum_of_squares(oracle.hessian_product(at)(directions)))
+    if tested and not oracle.structure.quadratic_objective:
+        stiffness = xp.minimum(stiffness, _credible_stiffness(oracle, at, sizes))
     slope, curvature = norm(at.gradient * sizes), norm(stiffness)
     net = xp.minimum(slope, xp.abs(at.objective) + norm(at.gradient * least))
     lowest = xp.where(slope + curvature + least_objective == 0, 1, least_objective)

@@ -16,7 +16,7 @@ from ..._model.merit import Damping, Duals, Point, Weights, implied_duals
 from ..._model.oracle import Evaluation
 from ..._model.scaling import Units
 from ..._model.structure import Structure
-from ..._numerics.arrays import diagonal_matrix, eps, largest, outer, total
+from ..._numerics.arrays import diagonal_matrix, eps, largest, outer, tiny, total
 from ..._numerics.backend import xp
 from ..._numerics.control import first_true, when
 from ..._numerics.linalg import eigh
@@ -44,6 +44,10 @@ _WARM = 1e-3
 _WINDOW, _SLOW = 40, 0.3
 # A matrix outside its cone is stretched at most this many times.
 _MOST_STRETCHES = 30
+_FLOOR = 1 / 3
+_KP = 0.13
+_EQ=100.
+_LAG=1e3
 
 
 class Memory(NamedTuple):
@@ -72,6 +76,7 @@ class Barrier:
     linear: bool
     origin: Evaluation  # the start
     ceiling: Array  # f there if it is feasible, else infinity
+    restoring: Array | bool = False  # f is switched off
 
     @property
     def _any_curved(self) -> bool:
@@ -82,7 +87,14 @@ class Barrier:
 
     @property
     def _dominance(self) -> float:
-        return _DOMINANCE if self.linear else 1.0
+        return min(_DOMINANCE, eps(self.origin.x) ** -_KP) if self.linear else 1.0
+
+    @property
+    def _extent(self) -> Array | float:
+        """The factor on the reach and on the damping's radius. Their terms would spoil a certificate."""
+        if self.linear or not self.structure.affine_constraints:
+            return self._dominance**2
+        return xp.where(self.restoring, _DOMINANCE**2, 1)
 
     def _first_point(self) -> tuple[Stacks, Point, list[Array]]:
         """T, the start under it, and which matrices are relaxed: those not strictly inside."""
@@ -113,7 +125,7 @@ class Barrier:
     ) -> Subproblem:
         x, units, zero = self.origin.x, self.units, xp.zeros_like(mu)
         # The damping must outweigh the barrier's push, which is 1 for each eigenvalue.
-        radii = _DAMPING_RADIUS * self._dominance**2 * x.size**0.5 * units.typical
+        radii = _DAMPING_RADIUS * self._extent * x.size**0.5 * units.typical
         damping = Damping(x, radii, 2.0 * self.structure.order)
         reduction = zero + xp.where(near, rules.MOST_REDUCTION, rules.LEAST_REDUCTION)
         # Equations are all but hard. More weight would bury the curvature along them in rounding.
@@ -157,7 +169,7 @@ class Barrier:
 
     def _kernels(self, widths: list[Array], size_over_gap: Array) -> tuple[RelaxedBarrier, ...]:
         fraction = xp.clip(_LARGE_GAP * size_over_gap, _LEAST_REACH, 1)
-        reach = _REACH * self._dominance**2
+        reach = _REACH * self._extent
         pairs = zip(widths, self.structure.curved_matrices, strict=True)
         return tuple(RelaxedBarrier(w, reach * xp.where(c, fraction, 1) + 2 * w) for w, c in pairs)
 
@@ -210,7 +222,7 @@ class Barrier:
             Exit.RUNAWAY: subproblem.is_running_away(self.units.rows.eq),
             Exit.STUCK: stuck,
             Exit.SOLVED: solved,
-            Exit.SLOW: window_over & (gain < xp.maximum(_SLOW * barrier_gap, memory.least_gain)),
+            Exit.SLOW: window_over & (gain < xp.maximum(_SLOW * xp.maximum(barrier_gap, 1e-3 * progress.complementarity), memory.least_gain)),
         }
         weights = weights._replace(
             factor=weights.factor * xp.where(rules.is_jammed(progress), 2, 1)
@@ -221,7 +233,7 @@ class Barrier:
     def is_final(self, subproblem: Subproblem, found: Assessment) -> Array:
         return self._barrier_gap(subproblem) <= 2 * self.tol * found.scales.value
 
-    def _next_widths(self, subproblem: Subproblem, divisor: Array, mu: Array) -> list[Array]:
+    def _next_widths(self, subproblem: Subproblem, divisor: Array, mu: Array, least: Array) -> list[Array]:
         """delta / divisor; or 0 for a matrix that has entered its cone, unless `linear`.
 
         Such a matrix then has delta <= mu / (K lambda_max(Z)). At a larger one the path leads out
@@ -230,7 +242,7 @@ class Barrier:
         weights, point, widths = subproblem.weights, subproblem.point, []
         duals = subproblem.duals or implied_duals(weights, point)
         for kernel, t, z in zip(weights.kernels, point.spectra, duals.spectra, strict=True):
-            width = kernel.width / divisor
+            width = xp.maximum(kernel.width / divisor, xp.minimum(kernel.width, least))
             if self.linear:
                 most = mu / (_DOMINANCE * xp.max(z, -1, keepdims=True))
                 widths.append(xp.where(_least(t) > width, xp.minimum(width, most), width))
@@ -269,9 +281,18 @@ class Barrier:
         alpha = xp.where((exit == Exit.SOLVED) & self.linear, progress.step_length, 1)
         reduction = rules.next_reduction(memory.reduction, progress, alpha)
         divisor = rules.mu_reduction(reduction, progress, alpha, barrier_gap, found.gap_tolerance)
+        # mu must not leave the duality gap far behind, or the steps jam.
+        slack_part = found.duality_gap - found.infeasibility_cost
+        divisor = xp.clip(_LAG * barrier_gap / (slack_part + tiny(size)), 1, divisor)
         divisor = xp.where(stretch | tighten, 1, divisor)
         mu = weights.factor / divisor
-        widths = self._next_widths(subproblem, xp.where(tighten, 2, divisor), mu)
+        # With no interior, the quartic's curvature mu / delta^2 would bury all other in rounding.
+        least = eps(mu) ** _FLOOR * xp.sqrt(xp.minimum(mu / size, 1))
+        if self.linear and self.structure.shapes.eq.size:
+            stiffness = memory.eq_weight * xp.maximum(self.structure.order * mu, size)
+            least = xp.maximum(least, xp.sqrt(_EQ * mu / stiffness))
+        least = xp.where(tighten, 0, least)
+        widths = self._next_widths(subproblem, xp.where(tighten, 2, divisor), mu, least)
         eq_weight = xp.minimum(
             xp.where(tighten, rules.LEAST_REDUCTION, 1) * memory.eq_weight, 1 / eps(mu)
         )

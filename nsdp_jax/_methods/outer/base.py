@@ -11,7 +11,7 @@ from ..._model.structure import Structure
 from ..._numerics.arrays import eps
 from ..._numerics.backend import working_dtype, xp
 
-# f has settled when the duality gap, and f's change over an outer step, are this fraction of it.
+# f stands still if it changes by less than this fraction of its size.
 SETTLED = 1e-4
 # A new subproblem starts with at least this radius.
 _LEAST_FIRST_RADIUS = 0.25
@@ -78,6 +78,12 @@ class Warm(NamedTuple):
     @classmethod
     def cold(cls, structure: Structure) -> "Warm":
         return cls(structure.zeros(), xp.zeros((), working_dtype()), False, False)
+
+    def only_if(self, wanted: Array) -> "Warm":
+        kept = lambda a: xp.where(wanted, a, 0)
+        return Warm(
+            self.multipliers.map(kept), kept(self.factor), self.near & wanted, self.exact & wanted
+        )
 
 
 class Outer(Protocol):

@@ -41,7 +41,9 @@ def attempt(
             log.show(stepped, objective=at().objective, violation=norm(point.g))
         log = log.recorded(stepped, oracle, at, point.multipliers)
         log.checkpoint(
-            lambda: when(wanted, lambda b: b.improved(assessed(point, at()), xp.array(False)), best)
+            lambda: when(
+                wanted, lambda b: b.improved(assessed(point, at()), xp.array(False), tol), best
+            )
         )
         return log
 
@@ -53,7 +55,9 @@ def attempt(
             oracle.hessian_product(at), at.x, h, h, radius, wanted=wanted
         )[1]
         passes = passes_first_order(found, best.ceiling, tol)
-        return best.improved(found, passes & convex & projection.holds_at(end.point, at.values))
+        return best.improved(
+            found, passes & convex & projection.holds_at(end.point, at.values), tol
+        )
 
     options = {"row_sizes": units.rows.eq, "max_steps": max_steps, "wanted": wanted}
     end = newton.iterate(projection, y, tol=tol, log=log, record=record, **options)

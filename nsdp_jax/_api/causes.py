@@ -1,0 +1,50 @@
+"""Naming the constraints, or the function, that a failed solve has evidence against."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._model.cones import KINDS
+
+# A constraint is in a conflict if it has this fraction of the weight. The others keep only what
+# the barrier gives every constraint.
+_LEAST_WEIGHT = 1e-3
+
+
+def names_of(constraints: Any) -> list[str]:
+    """Of the user's constraint arrays, as they are printed."""
+    paths = ((k, jax.tree.leaves_with_path(getattr(constraints, k))) for k in KINDS)
+    return [kind + jax.tree_util.keystr(path) for kind, leaves in paths for path, _ in leaves]
+
+
+def conflict(solution: Any) -> tuple[str, ...]:
+    if solution.status != "locally_infeasible":
+        return ()
+    resume = solution._resume
+    multipliers, rows = jax.tree.map(np.asarray, (resume.warm.multipliers, resume.rows))
+    sizes = multipliers._replace(psd=tuple(z.diagonal(0, 1, 2) for z in multipliers.psd))
+    parts = resume.layout.split(sizes.map(lambda m, r: np.abs(m) * r, rows))
+    weights = [0 if part is None else float(np.sum(part)) for _, part in parts]
+    pairs = zip(names_of(solution.constraints), weights, strict=True)
+    return tuple(name for name, weight in pairs if weight > _LEAST_WEIGHT * max(weights))
+
+
+def _nonfinite(solution: Any) -> str:
+    """The first of these that is not finite, since it spoils those after it."""
+    found, names = solution._resume.nonfinite, np.array(names_of(solution.constraints), str)
+    values, slopes = (", ".join(names[np.asarray(bad)]) for bad in (found.values, found.jacobian))
+    suspects = [
+        ["x"] * bool(found.x),
+        ["the objective"] * bool(found.objective) + [values] * bool(values),
+        ["the objective's gradient"] * bool(found.gradient)
+        + [f"the derivative of {slopes}"] * bool(slopes),
+        ["a second derivative"],
+    ]
+    return " and ".join(next(filter(None, suspects)))
+
+
+def cause(solution: Any) -> str:
+    if names := conflict(solution):
+        return f"In conflict: {', '.join(names)}."
+    return f"Not finite: {_nonfinite(solution)}." if solution.status == "nonfinite" else ""
