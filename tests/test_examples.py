@@ -46,7 +46,6 @@ def test_docstrings():
         "spectral",
         "polynomial",
         "psd_penalty",
-        "compiler_options",
         "check_optimality",
         "solve",
         "solve_batch",
@@ -58,6 +57,7 @@ def test_docstrings():
     assert scope["inside"] == pytest.approx(1) and scope["bend"] == pytest.approx(-4)
     assert scope["least"] == pytest.approx(-1)
     assert scope["slope"] == pytest.approx(1) and scope["sol"].x < -1
+    exec(*python_blocks(nsdp.compiler_options.__doc__), scope)
 
 
 def test_links_and_the_reference_are_whole():

@@ -89,7 +89,9 @@ def methods(
     if isinstance(solver, PenaltyMethod):
         outer = Algorithm1(structure, units, tol, solver, start)
     elif uses_barrier(solver, structure):
-        outer = Barrier(structure, units, tol, newton, structure.linear, start, ceiling, oracle.is_restoring)
+        outer = Barrier(
+            structure, units, tol, newton, structure.linear, start, ceiling, oracle.is_restoring
+        )
     if not isinstance(solver.inner, TrustRegion):
         return FirstOrder(oracle, solver.inner), outer
     if takes_dense_steps(solver, structure):
@@ -102,4 +104,5 @@ def dense_methods(
 ) -> tuple[Inner, Outer]:
     structure = oracle.structure
     return Dense(oracle, True), Barrier(
-        structure, units, tol, True, structure.linear, start, ceiling, oracle.is_restoring)
+        structure, units, tol, True, structure.linear, start, ceiling, oracle.is_restoring
+    )

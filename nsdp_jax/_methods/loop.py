@@ -35,6 +35,8 @@ _PROXIMAL_GROWTH = 100.0
 # The most steps in that phase before the weights change again. Primal-dual steps on a linear
 # problem have no curvature to follow, and need fewer.
 _FINISHING_STEPS, _LINEAR_FINISHING_STEPS = 6, 2
+# A conflict that holds to this accuracy sends a solve to restoration, to be shown to `tol`.
+_SUSPICION = 1e-3
 
 
 class State(NamedTuple):
@@ -188,7 +190,8 @@ class Loop(NamedTuple):
         subproblem, progress, monitor = state.subproblem, state.progress, state.monitor
         found = self._assess(subproblem)
         ended = (monitor.phase == Phase.PATH) & (exit != Exit.NOT_YET)
-        trend = when(ended, lambda trend: trend.updated(found, exit, self.units, self.oracle.structure.linear), monitor.trend)
+        linear = self.oracle.structure.linear
+        trend = when(ended, lambda t: t.updated(found, exit, self.units, linear), monitor.trend)
         monitor, succeeded = self._next_phase(
             state._replace(monitor=monitor._replace(trend=trend)), found
         )
@@ -202,8 +205,7 @@ class Loop(NamedTuple):
         stalled = trend.has_stalled(monitor.best.is_acceptable(self.tol))
         ended = exhausted | broken | diverged | worse_minimum | stalled
         if self.oracle.structure.affine_constraints:
-            suspect = shows_conflict(found, xp.maximum(xp.abs(found.x), self.units.natural), 1.0)
-            ended = ended | (suspect & (monitor.best.violation > 0) & ~xp.asarray(self.oracle.is_restoring) & (not self.oracle.structure.linear))
+            ended = ended | self._suspects_conflict(monitor, found)
             in_the_limit = shows_conflict_in_the_limit(found, self.units, self.tol)
             conflict = conflict | (ended & in_the_limit & self.oracle.is_restoring)
         signs = stopping.Signs(
@@ -227,12 +229,18 @@ class Loop(NamedTuple):
         measured = found.scales, found.conflict.violation
         return State(following, progress, state.inner, monitor, *measured, log, result)
 
+    def _suspects_conflict(self, monitor: Monitor, found: Assessment) -> Array:
+        """Whether affine constraints hold nowhere near. A curved f then only delays restoration."""
+        if self.oracle.structure.linear:
+            return xp.array(False)
+        suspect = shows_conflict(found, self.units, _SUSPICION) & (monitor.best.violation > 0)
+        return suspect & ~xp.asarray(self.oracle.is_restoring)
+
     def _look_for_conflict(
         self, state: State, monitor: Monitor, found: Assessment
     ) -> tuple[Monitor, Array]:
-        """Whether one is shown. Among curved constraints, the violation's curvature is checked first."""
-        sizes = xp.maximum(xp.abs(found.x), self.units.natural)
-        shown = shows_conflict(found, sizes, self.tol) & (monitor.best.violation > 0)
+        """Whether one is shown. With curved constraints, the curvature is checked first."""
+        shown = shows_conflict(found, self.units, self.tol) & (monitor.best.violation > 0)
         if self.oracle.structure.affine_constraints:
             return monitor, shown
         if self.outer.curvature_test(state.subproblem, found.x) is None:

@@ -76,6 +76,7 @@ def follow(
         best = best._replace(
             certified=best.certified & ~restoring,
             dual_error=xp.where(restoring, xp.inf, best.dual_error),
+            loose_error=xp.where(restoring, xp.inf, best.loose_error),
         )
         far = (run == Run.RESTORE) & has_diverged(last, start.objective, own)
         x = xp.where(run == Run.RESUME, best.x, xp.where(far, origin, last.x))

@@ -74,7 +74,8 @@ def begin(
     scales = Scales(units.typical, units.rows, size, xp.zeros_like(x0), size, size)
     feasible = is_feasible(given.values, units.rows.map(lambda r: r * shrink), tol, True)
     violation, multipliers = xp.where(feasible, zero, xp.inf), oracle.structure.zeros()
-    best = Best(x0, given.objective, multipliers, scales, violation, zero + xp.inf, xp.array(False))
+    errors = zero + xp.inf, zero + xp.inf
+    best = Best(x0, given.objective, multipliers, scales, violation, *errors, xp.array(False))
     result = xp.where(given.is_finite, RUNNING, CODE["stalled"])
     task = Task(oracle, solver, tol, max_steps, units, given)
     return task, State(start, warm, best.ceiling, best, result, log, zero, x0)

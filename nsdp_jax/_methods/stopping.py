@@ -17,7 +17,6 @@ from .._numerics.control import first_true, when
 
 # An `acceptable` point's relative stationarity and duality gap are below this, or 100 `tol`.
 _ACCEPTABLE = 1e-3
-_REFUTED = 1.0
 
 
 def acceptable_error(tol: float) -> float:
@@ -33,13 +32,14 @@ class Best(NamedTuple):
     scales: Scales
     violation: Array  # 0 if feasible
     dual_error: Array  # see `Assessment`
+    loose_error: Array
     certified: Array  # it passed the tests of first and of second order
 
     @classmethod
     def of(cls, found: Assessment, certified: Array) -> "Best":
         violation = xp.where(found.absolute.feasible, 0, found.absolute_violation + tiny(found.x))
         point = found.x, found.objective, found.multipliers, found.scales
-        return cls(*point, violation, found.dual_error, certified)
+        return cls(*point, violation, found.dual_error, found.loose_error, certified)
 
     @property
     def ceiling(self) -> Array:
@@ -48,11 +48,11 @@ class Best(NamedTuple):
 
     def is_acceptable(self, tol: float) -> Array:
         """Feasible, and nearly stationary and complementary."""
-        return (self.violation == 0) & (self.dual_error <= acceptable_error(tol))
+        return (self.violation == 0) & (self.loose_error <= acceptable_error(tol))
 
     def _rank(self, tol: float) -> Array:
         """f, less what an acceptable point may be in error: a lower point must refute it to win."""
-        allowed = _REFUTED * acceptable_error(tol) * self.scales.value
+        allowed = acceptable_error(tol) * self.scales.value
         return self.objective - xp.where(self.is_acceptable(tol), allowed, 0)
 
     def improved(self, found: Assessment, certified: Array, tol: float) -> "Best":

@@ -68,7 +68,8 @@ class Trend(NamedTuple):
             found.relative.feasible,
             SETTLED * found.scales.value,
         )
-        grew = (size > (_LINEAR_GROWTH if linear else 1 + _CHANGE) * self.largest_size) & (size > _FAR * units.typical)
+        record = (_LINEAR_GROWTH if linear else 1 + _CHANGE) * self.largest_size
+        grew = (size > record) & (size > _FAR * units.typical)
         fell = lambda new, old: new < (1 - _CHANGE) * old
         relative_fell = fell(found.relative_violation, self.least_relative_violation)
         absolute_fell = fell(found.absolute_violation, self.absolute_violation)

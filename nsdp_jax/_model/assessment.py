@@ -19,6 +19,7 @@ from .cones import Cones, Stacks
 from .optimality import complementarity
 from .oracle import Evaluation, Oracle
 from .scaling import Scales, Units, entry_sizes, measure
+from .structure import Structure
 
 # An absolute test is waived once the relative one holds this much more tightly than asked.
 _WAIVER = 1e-4
@@ -63,6 +64,7 @@ class Assessment(NamedTuple):
     infeasibility_cost: Array  # the part of that sum that comes from violated constraints
     conflict: Conflict
     dual_error: Array  # the greater of the relative stationarity and the relative duality gap
+    loose_error: Array  # the same, with stationarity relative to the constraints' terms as well
 
 
 def is_feasible(values: Cones, rows: Cones, tol: Array | float, absolutely: bool) -> Array:
@@ -88,6 +90,37 @@ def _far_gain(at: Evaluation, residual: Array, scales: Scales, units: Units) -> 
     return _FAR * gain / xp.maximum(scales.slope, scales.objective)
 
 
+def _errors(
+    structure: Structure,
+    at: Evaluation,
+    residual: Array,
+    gap: Array,
+    terms: Array,
+    scales: Scales,
+    units: Units,
+) -> tuple[Array, Array, Array]:
+    """The relative stationarity, then `Assessment.dual_error` and `Assessment.loose_error`."""
+    change, far_gain = xp.abs(residual) * scales.variables, _far_gain(at, residual, scales, units)
+    # f less the dual objective is the duality gap plus this, which a large x can make large.
+    drift = xp.abs(residual @ at.x)
+    stationarity = largest(
+        [
+            change / (scales.slope + scales.stiffness),
+            far_gain,
+            _FAR * drift / (scales.value + norm(scales.stiffness)),
+        ]
+    )
+    # At a looser accuracy a kink could pass, so there curvature counts for no more than f itself.
+    credible = xp.minimum(scales.stiffness, xp.abs(at.objective)) + _WAIVER * scales.stiffness
+    size, relative_gap = scales.slope + credible, gap / scales.value
+    drift = drift * structure.affine_objective / scales.value
+    dual_error = largest([change / size, far_gain, relative_gap + drift])
+    if structure.affine_constraints:
+        return stationarity, dual_error, dual_error
+    # In a curved valley the terms of J' m are far larger than f's slope, and nearly cancel.
+    return stationarity, dual_error, largest([change / (size + terms), far_gain, relative_gap])
+
+
 def assess(
     oracle: Oracle,
     at: Evaluation,
@@ -99,9 +132,7 @@ def assess(
 ) -> Assessment:
     """Test a point with the multipliers y and Z = U diag(z) U', z >= 0. Nothing is decomposed."""
     values, multipliers = at.values, Cones(y, tuple(map(from_spectrum, basis, spectra)))
-    scales, symmetric = measure(
-        oracle, at, units.floor, units.least_objective, tested=True
-    )
+    scales, symmetric = measure(oracle, at, units.floor, units.least_objective, tested=True)
 
     slacks = [xp.sum(u * matmul(g, u), -2) for u, g in zip(basis, values.psd, strict=True)]
     products = list(map(xp.multiply, spectra, slacks))
@@ -112,16 +143,11 @@ def assess(
 
     pull = oracle.linearise(at)[1](multipliers)
     gradient = at.gradient - pull
-    stationarity = xp.max(xp.abs(gradient) * scales.variables / (scales.slope + scales.stiffness))
-    far_gain = _far_gain(at, gradient, scales, units)
-    # f less the dual objective is the duality gap plus this, which a large x can make large.
-    drift, curvature = xp.abs(gradient @ at.x), norm(scales.stiffness)
-    stationarity = xp.maximum(xp.maximum(stationarity, far_gain), _FAR * drift / (scales.value + curvature))
-    # At a looser accuracy a kink could pass, so there curvature counts for no more than f itself.
-    size = scales.slope + xp.minimum(scales.stiffness, xp.abs(at.objective)) + _WAIVER * scales.stiffness
-    rough = xp.maximum(xp.max(xp.abs(gradient) * scales.variables / size), far_gain)
     sizes = xp.abs(y), *map(diagonal, multipliers.psd)
     terms = total(map(xp.multiply, sizes, scales.rows.arrays))
+    stationarity, dual_error, loose_error = _errors(
+        oracle.structure, at, gradient, gap, terms, scales, units
+    )
 
     def violation(rows: Cones) -> Array:
         found = [xp.abs(values.eq) / rows.eq]
@@ -153,7 +179,8 @@ def assess(
         gap_tolerance=gap_tolerance,
         infeasibility_cost=cost,
         conflict=Conflict(-total([y * values.eq, *products]), pull, terms),
-        dual_error=xp.maximum(rough, (gap + drift * oracle.structure.affine_objective) / scales.value),
+        dual_error=dual_error,
+        loose_error=loose_error,
     )
 
 

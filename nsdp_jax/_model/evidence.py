@@ -19,7 +19,7 @@ from .scaling import Units, sizes_along
 _LOOSEST = 1e-3
 
 
-def shows_conflict(found: Assessment, sizes: Array, tol: float) -> Array:
+def shows_conflict(found: Assessment, units: Units, tol: float) -> Array:
     """Farkas's test, with c the constraints and m their multipliers:
 
         -<c, m> > tol <rows, |m|>   and   sum_j |(J' m)_j| sizes_j <= tol (-<c, m>).
@@ -28,6 +28,7 @@ def shows_conflict(found: Assessment, sizes: Array, tol: float) -> Array:
     point lies within sizes / tol of x.
     """
     tol, conflict = min(tol, _LOOSEST), found.conflict
+    sizes = xp.maximum(xp.abs(found.x), units.natural)
     balanced = xp.sum(xp.abs(conflict.slope) * sizes) <= tol * conflict.violation
     return balanced & (conflict.violation > tol * conflict.terms)
 
@@ -66,7 +67,8 @@ def keeps_falling(oracle: Oracle, at: Evaluation, origin: Evaluation, units: Uni
     """
     moved, reach = at.x - origin.x, eps(at.x) ** -0.5
     fall = origin.objective - at.objective
-    steep = (fall > 0) & (-at.gradient @ moved > units.objective + _LOOSEST * 10 * xp.abs(at.gradient) @ xp.abs(moved))
+    least_fall = units.objective + 10 * _LOOSEST * xp.abs(at.gradient) @ xp.abs(moved)
+    steep = (fall > 0) & (-at.gradient @ moved > least_fall)
     if oracle.structure.affine_objective:
         opposed = (xp.abs(moved) > reach * units.typical) & (at.gradient * moved > 0)
         return steep & (~xp.any(opposed) | (fall > units.objective / eps(fall)))

@@ -42,7 +42,7 @@ class Functions(Protocol):
         """Products with the Jacobian and with its transpose."""
 
     def hessian_product(self, x: Array, multipliers: Cones | None, weight: Any = None) -> Operator:
-        """With the Hessian of weight f - <g, y> - <G, Z>. None stands for 0, and for a weight of 1."""
+        """With the Hessian of weight f - <g, y> - <G, Z>. None is 0, or a weight of 1."""
 
     def hessian(self, x: Array, multipliers: Cones | None, weight: Any = None) -> Array: ...
 

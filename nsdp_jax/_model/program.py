@@ -175,7 +175,7 @@ class Program:
         return self.objective(x), self.constraints(x), None
 
     def lagrangian(self, x: Array, multipliers: Cones | None, weight: Any = None) -> Array:
-        """L = weight f - <g, y> - <G, Z>. With no multipliers, the constraints are not evaluated."""
+        """L = weight f - <g, y> - <G, Z>. With no multipliers, only f is evaluated."""
         value = self.objective(x) if weight is None else weight * self.objective(x)
         return (
             value

@@ -38,6 +38,10 @@ _SWEEPS = 3
 _VANISHING = 1e-5
 # A secant of f's gradient spans this fraction of each variable's size.
 _SECANT = 0.1
+# K. A linear problem has no false minima, and its path is shortest from a start that dominates the
+# solution, as in infeasible interior methods (Wright, 1997, chapter 6). So there delta_0 is
+# multiplied by K, the reach and the damping's radius by K^2, and mu_0 by K^4.
+DOMINANCE = 100.0
 
 
 class Units(NamedTuple):
@@ -174,17 +178,17 @@ def find_units(oracle: Oracle, at: Evaluation, x_is_typical: bool = True) -> Uni
     if oracle.structure.linear and at.values.eq.size:
         # An infeasible interior method needs sizes at which the equations can be met.
         needed = xp.abs(at.values.eq) / sizes_along(oracle, at, typical).eq
-        typical = typical * largest([needed], 1.0)
+        typical = typical * largest([needed / dominance(x)], 1.0)
     scales, _ = measure(oracle, at, typical, xp.zeros((), x.dtype))
     least_objective = xp.minimum(scales.objective * xp.minimum(length, 1) ** 2, 1) * _VANISHING**2
     if oracle.structure.affine_objective:
         least_objective = xp.zeros_like(least_objective)
-    return Units(
-        typical,
-        natural,
-        scales.rows,
-        scales.objective,
-        least_objective)
+    return Units(typical, natural, scales.rows, scales.objective, least_objective)
+
+
+def dominance(x: Array) -> float:
+    """`DOMINANCE`, or 8 in float32, where the start would otherwise be lost in rounding."""
+    return min(DOMINANCE, eps(x) ** -0.13)
 
 
 def sizes_along(oracle: Oracle, at: Evaluation, sizes: Array) -> Cones:
@@ -205,10 +209,7 @@ def _credible_stiffness(oracle: Oracle, at: Evaluation, sizes: Array) -> Array:
 
 
 def measure(
-    oracle: Oracle,
-    at: Evaluation,
-    least: Array,
-    least_objective: Array, tested: bool = False
+    oracle: Oracle, at: Evaluation, least: Array, least_objective: Array, tested: bool = False
 ) -> tuple[Scales, Array]:
     """The sizes at a point, with no variable below `least`; and whether G is symmetric."""
     x, sizes = at.x, xp.maximum(xp.abs(at.x), least)

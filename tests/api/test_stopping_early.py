@@ -33,6 +33,14 @@ def clock(monkeypatch):
     monkeypatch.setattr(control, "time", ticking)
 
 
+@pytest.fixture(autouse=True)
+def heeding_ctrl_c():
+    """A process that was started in the background ignores the signal."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 def ctrl_c_at_step(monkeypatch, step):
     def checkpoint(log, best, original=Log.checkpoint):
         original(log, best)

@@ -14,7 +14,7 @@ from ..._model.cones import Stacks
 from ..._model.kernels import RelaxedBarrier
 from ..._model.merit import Damping, Duals, Point, Weights, implied_duals
 from ..._model.oracle import Evaluation
-from ..._model.scaling import Units
+from ..._model.scaling import DOMINANCE, Units, dominance
 from ..._model.structure import Structure
 from ..._numerics.arrays import diagonal_matrix, eps, largest, outer, tiny, total
 from ..._numerics.backend import xp
@@ -33,10 +33,6 @@ _LEAST_REACH, _LARGE_GAP = 0.01, 1e-3
 _DAMPING_RADIUS = 20.0
 # mu_0 = |f| / sqrt(m), times this if a curved matrix starts outside its cone.
 _FEASIBILITY_FIRST = 1e4
-# K. A linear problem has no false minima, and its path is shortest from a start that dominates the
-# solution, as in infeasible interior methods (Wright, 1997, chapter 6). So there delta_0 is
-# multiplied by K, the reach and the damping's radius by K^2, and mu_0 by K^4.
-_DOMINANCE = 100.0
 # Near a solution, m mu_0 is the old multipliers' duality gap plus this fraction of |f|.
 _WARM = 1e-3
 # A subproblem is slow if `_WINDOW` steps reduce the merit by less than `_SLOW` m mu. Along a curved
@@ -44,10 +40,10 @@ _WARM = 1e-3
 _WINDOW, _SLOW = 40, 0.3
 # A matrix outside its cone is stretched at most this many times.
 _MOST_STRETCHES = 30
-_FLOOR = 1 / 3
-_KP = 0.13
-_EQ=100.
-_LAG=1e3
+# The barrier's gap stays within this factor of the duality gap, or the steps jam.
+_LAG = 1e3
+# The equations stay this much stiffer than the quartic, or a Gram matrix on a face leaves them.
+_STIFFER = 100.0
 
 
 class Memory(NamedTuple):
@@ -87,14 +83,14 @@ class Barrier:
 
     @property
     def _dominance(self) -> float:
-        return min(_DOMINANCE, eps(self.origin.x) ** -_KP) if self.linear else 1.0
+        return dominance(self.origin.x) if self.linear else 1.0
 
     @property
     def _extent(self) -> Array | float:
-        """The factor on the reach and on the damping's radius. Their terms would spoil a certificate."""
+        """The factor on the reach and the damping's radius, whose terms spoil a certificate."""
         if self.linear or not self.structure.affine_constraints:
             return self._dominance**2
-        return xp.where(self.restoring, _DOMINANCE**2, 1)
+        return xp.where(self.restoring, DOMINANCE**2, 1)
 
     def _first_point(self) -> tuple[Stacks, Point, list[Array]]:
         """T, the start under it, and which matrices are relaxed: those not strictly inside."""
@@ -222,7 +218,14 @@ class Barrier:
             Exit.RUNAWAY: subproblem.is_running_away(self.units.rows.eq),
             Exit.STUCK: stuck,
             Exit.SOLVED: solved,
-            Exit.SLOW: window_over & (gain < xp.maximum(_SLOW * xp.maximum(barrier_gap, 1e-3 * progress.complementarity), memory.least_gain)),
+            Exit.SLOW: window_over
+            & (
+                gain
+                < xp.maximum(
+                    _SLOW * xp.maximum(barrier_gap, progress.complementarity / _LAG),
+                    memory.least_gain,
+                )
+            ),
         }
         weights = weights._replace(
             factor=weights.factor * xp.where(rules.is_jammed(progress), 2, 1)
@@ -233,7 +236,9 @@ class Barrier:
     def is_final(self, subproblem: Subproblem, found: Assessment) -> Array:
         return self._barrier_gap(subproblem) <= 2 * self.tol * found.scales.value
 
-    def _next_widths(self, subproblem: Subproblem, divisor: Array, mu: Array, least: Array) -> list[Array]:
+    def _next_widths(
+        self, subproblem: Subproblem, divisor: Array, mu: Array, least: Array
+    ) -> list[Array]:
         """delta / divisor; or 0 for a matrix that has entered its cone, unless `linear`.
 
         Such a matrix then has delta <= mu / (K lambda_max(Z)). At a larger one the path leads out
@@ -244,7 +249,7 @@ class Barrier:
         for kernel, t, z in zip(weights.kernels, point.spectra, duals.spectra, strict=True):
             width = xp.maximum(kernel.width / divisor, xp.minimum(kernel.width, least))
             if self.linear:
-                most = mu / (_DOMINANCE * xp.max(z, -1, keepdims=True))
+                most = mu / (DOMINANCE * xp.max(z, -1, keepdims=True))
                 widths.append(xp.where(_least(t) > width, xp.minimum(width, most), width))
             else:
                 widths.append(width * (_least(t) <= 0))
@@ -281,16 +286,15 @@ class Barrier:
         alpha = xp.where((exit == Exit.SOLVED) & self.linear, progress.step_length, 1)
         reduction = rules.next_reduction(memory.reduction, progress, alpha)
         divisor = rules.mu_reduction(reduction, progress, alpha, barrier_gap, found.gap_tolerance)
-        # mu must not leave the duality gap far behind, or the steps jam.
         slack_part = found.duality_gap - found.infeasibility_cost
         divisor = xp.clip(_LAG * barrier_gap / (slack_part + tiny(size)), 1, divisor)
         divisor = xp.where(stretch | tighten, 1, divisor)
         mu = weights.factor / divisor
         # With no interior, the quartic's curvature mu / delta^2 would bury all other in rounding.
-        least = eps(mu) ** _FLOOR * xp.sqrt(xp.minimum(mu / size, 1))
+        least = eps(mu) ** (1 / 3) * xp.sqrt(xp.minimum(mu / size, 1))
         if self.linear and self.structure.shapes.eq.size:
             stiffness = memory.eq_weight * xp.maximum(self.structure.order * mu, size)
-            least = xp.maximum(least, xp.sqrt(_EQ * mu / stiffness))
+            least = xp.maximum(least, xp.sqrt(_STIFFER * mu / stiffness))
         least = xp.where(tighten, 0, least)
         widths = self._next_widths(subproblem, xp.where(tighten, 2, divisor), mu, least)
         eq_weight = xp.minimum(
