@@ -26,6 +26,8 @@ _GRID_POINTS = 200
 _MOST_PANELS = 8
 # Eigenvalues below this share of the largest are drawn on a linear scale about zero.
 _LINEAR_BELOW = 1e-4
+# The smaller of G and Z counts as at least this fraction of the larger, which limits the decades.
+_WIDEST = 1e-12
 
 
 def _one(solution: Solution) -> Solution:
@@ -77,8 +79,10 @@ def spectra(solution: Solution) -> list[Axes]:
         ax.plot(g, "o", label="G")
         ax.plot(z[::-1], "x", label="Z")
         ax.axhline(0, color="0.8", zorder=0)
-        top = max(np.abs(g).max(), z.max()) or 1
-        linear = 10 ** np.floor(np.log10(_LINEAR_BELOW * top))
+        # G and Z have their own units, so the smaller sets where the axis turns linear.
+        sizes = [size for size in (np.abs(g).max(), z.max()) if size > 0] or [1]
+        top = max(sizes)
+        linear = 10 ** np.floor(np.log10(_LINEAR_BELOW * max(min(sizes), _WIDEST * top)))
         ax.set_yscale("symlog", linthresh=linear)
         ax.set_ylim(2 * min(g[0], -linear / 4), 3 * top)
         ax.set_title("psd" + jax.tree_util.keystr(path), parse_math=False)

@@ -69,6 +69,13 @@ def test_spectra_plot():
     np.testing.assert_allclose([g, z], [[0, 2], [np.sqrt(2), 0]], atol=1e-6)
 
 
+def test_spectra_stay_apart_when_the_multiplier_is_far_larger():
+    steep = nsdp.Problem(lambda x, _: 1e9 * x, psd=lambda x, _: jnp.array([[x, 1], [1, x]]))
+    (ax,) = plot.spectra(nsdp.solve(steep, 2.0))
+    to_height = lambda y: (ax.transScale + ax.transLimits).transform((0, y))[1]
+    assert to_height(2) - to_height(0) > 0.1 and to_height(1e9) < 1
+
+
 def test_feasible_set_plot():
     ax = plot.feasible_set(PROBLEM, solve(-5.0), -5.0, limits=((-2, 2), (-2, 2)))
     boundary = next(c for c in ax.collections if c.get_gid() == "boundary").get_paths()[0].vertices
