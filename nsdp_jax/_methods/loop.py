@@ -202,12 +202,14 @@ class Loop(NamedTuple):
         following, exhausted = when(changing, update, (subproblem, xp.array(False)))
         diverged = self._has_diverged(state) & (exit != Exit.RUNAWAY)
         worse_minimum = found.relative.all & stopping.is_above(found, monitor.ceiling, self.tol)
-        stalled = trend.has_stalled(monitor.best.is_acceptable(self.tol))
-        ended = exhausted | broken | diverged | worse_minimum | stalled
+        restoring = xp.asarray(self.oracle.is_restoring)
+        stalled = trend.has_stalled(monitor.best.is_acceptable(self.tol), restoring)
+        ended = exhausted | diverged | worse_minimum | stalled
+        ended = broken | (ended & (monitor.phase != Phase.REFUTE))
         if self.oracle.structure.affine_constraints:
             ended = ended | self._suspects_conflict(monitor, found)
             in_the_limit = shows_conflict_in_the_limit(found, self.units, self.tol)
-            conflict = conflict | (ended & in_the_limit & self.oracle.is_restoring)
+            conflict = conflict | (ended & in_the_limit & restoring)
         signs = stopping.Signs(
             succeeded=succeeded,
             conflict=conflict,

@@ -18,7 +18,7 @@ from .outer.base import SETTLED, Exit
 _CHANGE = 0.01
 # Where a linear problem's infimum is not attained, x grows as a power of mu, and so by this factor
 # at each outer step. Slower growth is drift along a ray of minima.
-_LINEAR_GROWTH = 1.3
+_LINEAR_GROWTH = 1.15
 # A variable counts as growing only beyond this multiple of its typical size.
 _FAR = 10.0
 # Outer steps in a row that make a trend; and that show a lack of progress, since the weight on
@@ -51,16 +51,15 @@ class Trend(NamedTuple):
         doubled = (self.growth_steps > 0) & (self.largest_size > 2 * self.size_before)
         return xp.any((self.growth_steps >= _STREAK) | doubled)
 
-    @property
-    def violation_has_stalled(self) -> Array:
-        """It is at a local minimum, or falls only as the constraints' terms shrink."""
-        both = (self.relative_stagnation >= _PATIENCE) & (self.absolute_stagnation >= _PATIENCE)
-        return both | (self.relative_stagnation >= 2 * _PATIENCE)
+    def has_stalled(self, acceptable: Array, restoring: Array) -> Array:
+        """Whether f stands still, or the violation does, or falls only as the terms shrink.
 
-    def has_stalled(self, acceptable: Array) -> Array:
-        """With an `acceptable` point in hand, less patience is needed."""
+        With an `acceptable` point in hand, less patience is needed. Restoration needs more, since
+        its multipliers improve while the violation stands still.
+        """
         idle = self.idle_steps >= xp.where(acceptable, _STREAK, 2 * _PATIENCE)
-        return idle | self.violation_has_stalled
+        both = (self.relative_stagnation >= _PATIENCE) & (self.absolute_stagnation >= _PATIENCE)
+        return idle | (both & ~restoring) | (self.relative_stagnation >= 2 * _PATIENCE)
 
     def updated(self, found: Assessment, exit: Array, units: Units, linear: bool) -> "Trend":
         size, feasible, small = (

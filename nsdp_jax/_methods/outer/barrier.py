@@ -214,18 +214,12 @@ class Barrier:
             progress.steps > rules.RECENTRING_STEPS, memory.gain + progress.reduction, 0
         )
         window_over = progress.steps % (_WINDOW // 4 if self.linear else _WINDOW) == 0
+        gap = xp.maximum(barrier_gap, progress.complementarity / _LAG)
         exits = {
             Exit.RUNAWAY: subproblem.is_running_away(self.units.rows.eq),
             Exit.STUCK: stuck,
             Exit.SOLVED: solved,
-            Exit.SLOW: window_over
-            & (
-                gain
-                < xp.maximum(
-                    _SLOW * xp.maximum(barrier_gap, progress.complementarity / _LAG),
-                    memory.least_gain,
-                )
-            ),
+            Exit.SLOW: window_over & (gain < xp.maximum(_SLOW * gap, memory.least_gain)),
         }
         weights = weights._replace(
             factor=weights.factor * xp.where(rules.is_jammed(progress), 2, 1)
@@ -260,7 +254,8 @@ class Barrier:
     ) -> tuple[Subproblem, Array]:
         """One of three things, in this order of preference.
 
-        - Stretch a curved matrix that is outside its cone, while m mu exceeds f's size.
+        - Stretch a curved matrix that is outside its cone, while m mu exceeds f's size. Not in
+          restoration, whose measure of the violation must stay put.
         - Tighten, by halving delta and raising a, if the violation costs more than m mu.
         - Reduce mu, and delta with it.
 
@@ -278,7 +273,7 @@ class Barrier:
             (total(outside) > 0)
             & (memory.stretches < _MOST_STRETCHES)
             & (barrier_gap > size)
-            & ~runaway
+            & ~(runaway | self.restoring)
         )
         costly = found.infeasibility_cost > xp.maximum(barrier_gap, found.gap_tolerance / 2)
         tighten = ~stretch & (runaway | costly)
