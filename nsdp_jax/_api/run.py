@@ -69,7 +69,8 @@ def flatten(
             program
         ):
             program = program.knowing(projection=True)
-        return program, lax.stop_gradient(variables.pack(like))
+        start = problem.adapt(like, args) if isinstance(problem, Audited) else like
+        return program, lax.stop_gradient(variables.pack(start))
 
 
 def form_of(problem: Problem, variables: Variables, like: PyTree, args: PyTree) -> Form:

@@ -42,8 +42,12 @@ class Problem(eqx.Module):
 class Audited(Problem):
     """A builder's problem that only stands in for the user's question, which has the last word."""
 
+    def adapt(self, x0: PyTree, args: PyTree) -> PyTree:
+        """The start that stands for this one, now that `args` may have changed."""
+        raise NotImplementedError
+
     def tidy(self, x: PyTree, args: PyTree) -> PyTree:
-        """The point as the user is to get it. Both methods take NumPy's arrays or JAX's."""
+        """The point as the user is to get it. This and `holds` take NumPy's arrays or JAX's."""
         raise NotImplementedError
 
     def holds(self, x: PyTree, args: PyTree) -> Any:

@@ -70,6 +70,7 @@ def test_a_replaced_plant_in_other_units_gets_the_same_gain(norm, power):
             sol = nsdp.solve(problem, x0, args | {"plant": plant})
             assert sol.objective / factor == pytest.approx(float(best.objective), rel=1e-4)
             np.testing.assert_allclose(sol.x["K"], best.x["K"], rtol=1e-2)
+            assert sol.stats.inner_steps < 2 * best.stats.inner_steps
 
 
 def test_a_replaced_plant_with_a_hidden_unstable_mode_is_not_solved():

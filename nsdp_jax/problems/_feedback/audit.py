@@ -11,7 +11,7 @@ from jax import Array
 
 from ..._model.problem import Audited
 from ..._numerics.backend import frozen, xp
-from .inequalities import Tree
+from .inequalities import Tree, change_of_scale
 from .plant import Design, Plant
 from .realisation import SAME_POLE
 
@@ -51,6 +51,14 @@ def as_given(plant: Plant, D22: Any, discrete: bool) -> list[Given]:
 class OutputFeedback(Audited):
     built: Any = None  # the builder's `args["plant"]` and `args["D22"]`
     given: Any = None  # the systems that those stand for, if they differ
+
+    def adapt(self, x0: Tree, args: Tree) -> Tree:
+        """The builder's own gamma, and no other, follows a replaced plant's units."""
+        if "gamma" not in x0:
+            return x0
+        drive, see, speed = change_of_scale(args).T
+        own = x0["gamma"] == args["first_gamma"]
+        return x0 | {"gamma": x0["gamma"] * xp.where(own, xp.max(drive * see / speed), 1)}
 
     def tidy(self, x: Tree, args: Tree) -> Tree:
         return x if args["pattern"] is None else x | {"K": xp.where(args["pattern"], x["K"], 0)}

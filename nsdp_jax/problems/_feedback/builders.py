@@ -183,6 +183,8 @@ def _build(
     x0 = point_of(args["start"], jnp.broadcast_to(jnp.eye(states), stack), args["level"], h2)
     args |= {"plant": plant, "D22": D22, "dt": jnp.asarray(float(dt)) if dt else None}
     args |= {"pattern": None if pattern is None else jnp.asarray(mask), "max_gain": max_gain}
+    if not h2:
+        args["first_gamma"] = x0["gamma"]
     args["squared_sizes"] = _squared_sizes(jax.lax.stop_gradient(args))
     built = None if given is None else jax.lax.stop_gradient((plant, D22))
     parts = problem.objective, problem.psd, problem.eq, problem.ineq

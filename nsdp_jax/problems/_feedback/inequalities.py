@@ -45,7 +45,7 @@ def squared_sizes(args: Tree) -> Array:
     return _each(of_one, args)
 
 
-def _change_of_scale(args: Tree) -> Array:
+def change_of_scale(args: Tree) -> Array:
     """The factors by which those sizes have grown since the build, if the plant was replaced.
 
     The inequalities undo them, so that their margins and the start's P suit the plant in `args`.
@@ -60,7 +60,7 @@ def _for_each_plant(function: Callable[[Design, Tree, Tree], Array]) -> Callable
         def of_one(design: Design, own: Tree) -> Array:
             return function(design, x | {"K": _masked_gain(x, args), "P": own["P"]}, args | own)
 
-        return _each(of_one, args, P=x["P"], scale=_change_of_scale(args))
+        return _each(of_one, args, P=x["P"], scale=change_of_scale(args))
 
     return of_all
 
