@@ -1,5 +1,7 @@
 """Each result's evidence, checked in NumPy, on problems whose answers are planted."""
 
+from operator import itemgetter
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -78,7 +80,7 @@ def test_a_batch_gives_each_member_its_own_evidence():
     truths = "successful", "locally_infeasible", "unbounded"
     stacked = jax.tree.map(lambda *a: jnp.stack(a), *(planted(0, t)[0] for t in truths))
     batch = nsdp.solve_batch(LMI, jnp.zeros(SIZE), stacked)
-    assert [jax.tree.map(lambda a: a[i], batch).status for i in range(3)] == list(truths)
+    assert [jax.tree.map(itemgetter(i), batch).status for i in range(3)] == list(truths)
     assert np.isnan(batch.ray).all(1).tolist() == [True, True, False]
 
 
