@@ -19,6 +19,7 @@ from .history import Log
 from .loop import Loop
 from .outer.base import Warm
 from .stopping import Best
+from .trend import has_diverged
 
 # A loop on this oracle and in these units, from this start with this ceiling.
 MakeLoop = Callable[[Oracle, Units, Evaluation, Array], Loop]
@@ -77,8 +78,8 @@ def follow(
             dual_error=xp.where(restoring, xp.inf, best.dual_error),
             loose_error=xp.where(restoring, xp.inf, best.loose_error),
         )
-        # Restoration begins afresh, since the first run may have gone far to hide its violation.
-        x = xp.where(run == Run.RESUME, best.x, xp.where(run == Run.RESTORE, origin, last.x))
+        far = (run == Run.RESTORE) & has_diverged(last, start.objective, own)
+        x = xp.where(run == Run.RESUME, best.x, xp.where(far, origin, last.x))
         return Path(run, x, best, end.result, end.log, end.subproblem.weights.factor)
 
     return repeat(lambda path: path.run != Run.DONE, advance, first)
