@@ -118,6 +118,9 @@ def _errors(
     if structure.affine_constraints:
         return stationarity, dual_error, dual_error
     # In a curved valley the terms of J' m are far larger than f's slope, and nearly cancel.
+    # The lengths found at the start mean little there, so a slope that is nearly balanced passes.
+    unbalanced = xp.abs(residual) / xp.where(at.gradient == 0, xp.inf, xp.abs(at.gradient))
+    far_gain = xp.minimum(far_gain, xp.max(unbalanced))
     return stationarity, dual_error, largest([change / (size + terms), far_gain, relative_gap])
 
 
