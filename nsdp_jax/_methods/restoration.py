@@ -13,13 +13,13 @@ from jax import Array
 from .._model.oracle import Evaluation, Oracle
 from .._model.results import CODE, RUNNING
 from .._model.scaling import Units
+from .._numerics.arrays import eps
 from .._numerics.backend import xp
 from .._numerics.control import first_true, repeat, select
 from .history import Log
 from .loop import Loop
 from .outer.base import Warm
 from .stopping import Best
-from .trend import has_diverged
 
 # A loop on this oracle and in these units, from this start with this ceiling.
 MakeLoop = Callable[[Oracle, Units, Evaluation, Array], Loop]
@@ -78,7 +78,8 @@ def follow(
             dual_error=xp.where(restoring, xp.inf, best.dual_error),
             loose_error=xp.where(restoring, xp.inf, best.loose_error),
         )
-        far = (run == Run.RESTORE) & has_diverged(last, start.objective, own)
+        # A run that has gone far, to make its violation look small, is no place to restore from.
+        far = (run == Run.RESTORE) & xp.any(eps(origin) ** 0.25 * xp.abs(last.x) > units.typical)
         x = xp.where(run == Run.RESUME, best.x, xp.where(far, origin, last.x))
         return Path(run, x, best, end.result, end.log, end.subproblem.weights.factor)
 
