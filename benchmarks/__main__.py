@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from . import harness, plots, reliability, scale, speed, synthesis, waits
 from .applications import table as applications
+from .classics import table as classics
 from .harness import Row, Settings
 
 
@@ -20,6 +21,8 @@ class Table(NamedTuple):
 TABLES = {
     "applications": Table(applications.tuned, applications.summary),
     "held-out": Table(applications.untuned, applications.summary),
+    "classics": Table(classics.tuned, classics.summary),
+    "classics-held-out": Table(classics.untuned, classics.summary),
     "hinf": Table(reliability.hinf, reliability.control_summary),
     "hinf-disguised": Table(reliability.hinf_disguised, reliability.control_summary),
     "h2": Table(reliability.h2, reliability.control_summary),

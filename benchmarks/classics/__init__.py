@@ -1,0 +1,1 @@
+"""Small nonlinear programs with no matrix inequality, against IPOPT."""
