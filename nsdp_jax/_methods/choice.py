@@ -81,28 +81,37 @@ def has_dense_fallback(solver: Solver, structure: Structure) -> bool:
     return by_choice and factor_is_affordable(structure) and not structure.projection
 
 
+def barrier_methods(
+    oracle: Oracle,
+    units: Units,
+    tol: float,
+    start: Evaluation,
+    ceiling: Array,
+    *,
+    dense: bool = True,
+    newton: bool = True,
+    linear: bool = True,
+) -> tuple[Inner, Outer]:
+    """Without `linear`, even a linear problem stays near its start."""
+    structure = oracle.structure
+    kind = newton, linear and structure.linear
+    outer = Barrier(structure, units, tol, *kind, start, ceiling, oracle.is_restoring)
+    return Dense(oracle, True) if dense else MatrixFree(oracle), outer
+
+
 def methods(
     solver: Solver, oracle: Oracle, units: Units, tol: float, start: Evaluation, ceiling: Array
 ) -> tuple[Inner, Outer]:
     structure, newton = oracle.structure, isinstance(solver.inner, TrustRegion)
+    dense = takes_dense_steps(solver, structure)
+    inner: Inner = Dense(oracle, False) if dense else MatrixFree(oracle)
     outer: Outer = Multipliers(oracle, units, start)
     if isinstance(solver, PenaltyMethod):
         outer = Algorithm1(structure, units, tol, solver, start)
     elif uses_barrier(solver, structure):
-        outer = Barrier(
-            structure, units, tol, newton, structure.linear, start, ceiling, oracle.is_restoring
+        inner, outer = barrier_methods(
+            oracle, units, tol, start, ceiling, dense=dense, newton=newton
         )
     if not isinstance(solver.inner, TrustRegion):
-        return FirstOrder(oracle, solver.inner), outer
-    if takes_dense_steps(solver, structure):
-        return Dense(oracle, isinstance(outer, Barrier)), outer
-    return MatrixFree(oracle), outer
-
-
-def dense_methods(
-    oracle: Oracle, units: Units, tol: float, start: Evaluation, ceiling: Array
-) -> tuple[Inner, Outer]:
-    structure = oracle.structure
-    return Dense(oracle, True), Barrier(
-        structure, units, tol, True, structure.linear, start, ceiling, oracle.is_restoring
-    )
+        inner = FirstOrder(oracle, solver.inner)
+    return inner, outer

@@ -11,8 +11,8 @@ from .._model.oracle import Functions, Oracle
 from .._model.results import CODE, RUNNING
 from .._model.scaling import Units, sizes_along
 from .._numerics.backend import xp
-from .._numerics.control import first_true, when_any
-from . import choice, stages
+from .._numerics.control import first_true, select, when_any
+from . import choice, fences, stages
 from .history import Log
 from .outer.base import Warm
 from .projection.geometry import Projected
@@ -87,7 +87,8 @@ def outcome_of(task: Task, state: State) -> Outcome:
     oracle, best, nothing = task.oracle, state.best, Nonfinite.nothing(task.oracle)
 
     def examine(_: tuple[Array, Nonfinite]) -> tuple[Array, Nonfinite]:
-        at, nonfinite = oracle.at(state.last), Nonfinite.at(oracle, state.last)
+        at = oracle.at(state.last)
+        nonfinite = Nonfinite.of(oracle, at)
         falling = has_diverged(at, task.origin.objective, task.units) & (best.violation == 0)
         falling = falling & keeps_falling(oracle, at, task.origin, task.units)
         feasible = is_feasible(
@@ -119,12 +120,13 @@ def minimise(
     max_steps: Array,
     log: Log,
 ) -> tuple[Oracle, Outcome]:
-    x0, inside, log = stages.enter_fences(functions, x0, tol, max_steps, log)
-    task, state = begin(functions, x0, warm, solver, tol, max_steps, log)
-    outside = xp.where(
-        log.inner_steps >= max_steps, CODE["max_steps_reached"], CODE["locally_infeasible"]
-    )
-    state = state._replace(result=xp.where(inside, state.result, outside))
+    entry = fences.enter(functions, x0, tol, max_steps, log)
+    log = log._replace(counts=entry.counts)
+    task, state = begin(functions, entry.x, warm, solver, tol, max_steps, log)
+    if any(functions.structure.interior):
+        best = state.best._replace(multipliers=entry.multipliers, violation=xp.inf + state.factor)
+        outside = state._replace(best=best, result=entry.result)
+        state = select(entry.result == RUNNING, state, outside)
     for stage in STAGES:
         state = stage.applied(task, state)
     return task.oracle, outcome_of(task, state)

@@ -7,7 +7,7 @@ After each review the first row that applies gives what comes next.
 | the point is `polished`, and its curvature has been checked           | success  |
 | it is `polished`; or it is the first to pass, with `certify_first`    | `CHECK`  |
 | polishing is over, and an earlier point was certified                 | success  |
-| it is feasible and complementary, for at most `finishing_steps`       | `FINISH` |
+| it lacks only a little stationarity, for at most `finishing_steps`    | `FINISH` |
 | otherwise                                                             | `PATH`   |
 
 The loop itself enters `REFUTE`, for one review.
@@ -22,7 +22,7 @@ from jax import Array
 
 from .._model.assessment import Assessment
 from .._numerics.backend import xp
-from .stopping import Best, passes_first_order
+from .stopping import Best, acceptable_error, passes_first_order
 from .trend import Trend
 
 # Once the relative tests have held, this many more reviews may try for the absolute ones.
@@ -79,6 +79,7 @@ def next_phase(
         eligible
         & found.relative.feasible
         & found.relative.complementary
+        & (found.dual_error < acceptable_error(tol))
         & ((found.absolute.feasible & found.absolute.complementary) | polishing_over)
         & (monitor.steps_held < finishing_steps)
     )

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from jax import Array
 
+from .._model.assessment import Assessment
 from .._model.oracle import Evaluation, Oracle
 from .._model.results import CODE, RUNNING
 from .._model.scaling import Units
@@ -17,12 +18,26 @@ from .._numerics.arrays import eps
 from .._numerics.backend import xp
 from .._numerics.control import first_true, repeat, select
 from .history import Log
+from .inner.base import Inner
 from .loop import Loop
-from .outer.base import Warm
+from .outer.base import Outer, Warm
+from .review import Goal
 from .stopping import Best
 
-# A loop on this oracle and in these units, from this start with this ceiling.
-MakeLoop = Callable[[Oracle, Units, Evaluation, Array], Loop]
+# A loop's methods on this oracle and in these units, from this start with this ceiling.
+Methods = Callable[[Oracle, Units, float, Evaluation, Array], tuple[Inner, Outer]]
+
+
+class Course(NamedTuple):
+    """What all the runs share."""
+
+    methods: Methods
+    oracle: Oracle
+    units: Units
+    tol: float
+    max_steps: Array
+    max_products: int | None = None
+    goal: Goal | None = None  # if there is one, it is all that is sought
 
 
 class Run:
@@ -41,11 +56,14 @@ class Path(NamedTuple):
     factor: Array
 
 
-def follow(
-    make: MakeLoop, oracle: Oracle, units: Units, warm: Warm, ceiling: Array, first: Path
-) -> Path:
+def _is_restored(_: Evaluation, found: Assessment) -> Array:
+    return found.absolute.feasible | (found.relative.feasible & found.relative.complementary)
+
+
+def follow(course: Course, warm: Warm, ceiling: Array, first: Path) -> Path:
     """`first.last` is the start."""
-    structure, origin = oracle.structure, first.last
+    methods, oracle, units, tol, max_steps, max_products, goal = course
+    structure, origin, optimising = oracle.structure, first.last, goal is None
 
     def advance(path: Path) -> Path:
         restoring, resuming = path.run == Run.RESTORE, path.run == Run.RESUME
@@ -57,8 +75,9 @@ def follow(
         )
         highest = xp.where(restoring, xp.inf, xp.where(resuming, best.ceiling, ceiling))
         known = warm if warm.near is False else warm.only_if(path.run == Run.FIRST)
-        loop = make(weighted, own, start, highest)
-        loop = loop._replace(goal=lambda _, found: restoring & found.absolute.feasible)
+        inner, outer = methods(weighted, own, tol, start, highest)
+        aim = xp.asarray(restoring | (not optimising)), goal or _is_restored
+        loop = Loop(weighted, inner, outer, own, tol, max_steps, start, max_products, *aim)
         end = loop.run(
             known, best, highest, path.log, xp.where(path.run == Run.DONE, path.result, RUNNING)
         )
@@ -67,17 +86,12 @@ def follow(
         # A conflict among curved constraints may be one that f has led to.
         doubted = (end.result == CODE["locally_infeasible"]) & (not structure.affine_constraints)
         lost = (best.violation > 0) & ((end.result == CODE["stalled"]) | doubted)
+        restored = (best.violation == 0) | (end.result == CODE["successful"])
         following = {
-            Run.RESTORE: (path.run == Run.FIRST) & lost & (end.log.inner_steps < loop.max_steps),
-            Run.RESUME: restoring & ((best.violation == 0) | (end.result == CODE["successful"])),
+            Run.RESTORE: (path.run == Run.FIRST) & lost & (end.log.inner_steps < max_steps),
+            Run.RESUME: restoring & restored & optimising,
         }
         run = first_true(following, Run.DONE)
-        # With no f, nothing that restoration found says that a point is optimal.
-        best = best._replace(
-            certified=best.certified & ~restoring,
-            dual_error=xp.where(restoring, xp.inf, best.dual_error),
-            loose_error=xp.where(restoring, xp.inf, best.loose_error),
-        )
         # A run that has gone far, to make its violation look small, is no place to restore from.
         far = (run == Run.RESTORE) & xp.any(eps(origin) ** 0.25 * xp.abs(last.x) > units.typical)
         x = xp.where(run == Run.RESUME, best.x, xp.where(far, origin, last.x))

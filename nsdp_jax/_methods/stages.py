@@ -1,32 +1,28 @@
 """The stages of a solve. `driver.py` has their order."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jax import Array
 
 from .._model.assessment import assess_matrices, is_feasible
-from .._model.costs import factor_is_affordable, sparsity_may_pay
+from .._model.costs import sparsity_may_pay
 from .._model.optimality import passes_second_order
-from .._model.oracle import Evaluation, Functions, Oracle
+from .._model.oracle import Evaluation, Oracle
 from .._model.results import CODE, RUNNING
 from .._model.scaling import Scales, Units, find_units, measure
 from .._model.structure import Structure
-from .._numerics.arrays import roundoff, total, with_row
+from .._numerics.arrays import roundoff, total
 from .._numerics.backend import xp
 from .._numerics.control import one_at_a_time, select, when
-from .._numerics.linalg import is_positive_definite
 from . import choice, splitting
 from .history import Log
-from .inner.dense import Dense
-from .inner.matrix_free import MatrixFree
-from .loop import Loop
-from .outer.barrier import Barrier
 from .outer.base import Warm
 from .projection import shortcut
 from .projection.geometry import Projected
-from .restoration import Path, Run, follow
-from .settings import AugmentedLagrangian, Solver
+from .restoration import Course, Methods, Path, Run, follow
+from .review import Goal
+from .settings import Solver
 from .start import nudged
 from .stopping import Best, passes_first_order
 from .warm_start import newton_steps
@@ -81,53 +77,25 @@ def begin(
     return task, State(start, warm, best.ceiling, best, result, log, zero, x0)
 
 
-def _follow(
-    task: Task, state: State, oracle: Oracle, methods: Any, max_products: int | None = None
+def follow_with(
+    task: Task,
+    state: State,
+    oracle: Oracle,
+    methods: Methods,
+    max_products: int | None = None,
+    goal: Goal | None = None,
 ) -> State:
-    def make(oracle: Oracle, units: Units, start: Evaluation, ceiling: Array) -> Loop:
-        inner, outer = methods(oracle, units, task.tol, start, ceiling)
-        return Loop(
-            oracle, inner, outer, units, task.tol, task.max_steps, start, None, max_products
-        )
-
+    course = Course(methods, oracle, task.units, task.tol, task.max_steps, max_products, goal)
     run = xp.where(state.result == RUNNING, Run.FIRST, Run.DONE)
     first = Path(run, state.start.x, state.best, state.result, state.log, state.factor)
-    end = follow(make, oracle, task.units, state.warm, state.ceiling, first)
+    end = follow(course, state.warm, state.ceiling, first)
     return state._replace(
         best=end.best, result=end.result, log=end.log, factor=end.factor, last=end.last
     )
 
 
-def _for_dense_steps(oracle: Oracle, x: Array) -> Oracle:
+def for_dense_steps(oracle: Oracle, x: Array) -> Oracle:
     return oracle if sparsity_may_pay(oracle.structure) else oracle.keeping_jacobian(x)
-
-
-def enter_fences(
-    functions: Functions, x: Array, tol: float, max_steps: Array, log: Log
-) -> tuple[Array, Array | bool, Log]:
-    """x, moved strictly inside the constraints marked `Interior`; and whether it is now."""
-    if not any(functions.structure.interior):
-        return x, True, log
-    is_inside = lambda values: total(~is_positive_definite(g) for g in values) == 0
-
-    def search(found: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        fences = Oracle(functions.fences())
-        dense, cold = factor_is_affordable(fences.structure), Warm.cold(fences.structure)
-        fences = _for_dense_steps(fences, x) if dense else fences
-        task, state = begin(fences, x, cold, AugmentedLagrangian(), tol, max_steps, Log(log.counts))
-        inner = Dense(fences, True) if dense else MatrixFree(fences)
-        never = state.factor + xp.inf
-        outer = Barrier(fences.structure, task.units, tol, True, False, state.start, never)
-        goal = lambda at, _: is_inside(at.values.psd)
-        loop = Loop(fences, inner, outer, task.units, tol, max_steps, state.start, goal, None, True)
-        end = loop.run(cold, state.best, never, state.log, xp.array(RUNNING))
-        at = end.subproblem.point.at
-        return at.x, is_inside(at.values.psd), with_row(end.log.counts, 0, xp.array(0))
-
-    oracle = Oracle(functions)
-    inside = oracle.is_within_fences(oracle.evaluate(x).values)
-    x, inside, counts = when(~inside, search, (x, inside, log.counts))
-    return x, inside, log._replace(counts=counts)
 
 
 def project(task: Task, state: State) -> State:
@@ -202,7 +170,7 @@ def follow_path(task: Task, state: State) -> State:
     if choice.keeps_jacobian(solver, structure):
         oracle = oracle.keeping_jacobian(state.start.x)
     budget = _DENSE_STEPS * structure.size if choice.has_dense_fallback(solver, structure) else None
-    return _follow(task, state, oracle, functools.partial(choice.methods, solver), budget)
+    return follow_with(task, state, oracle, functools.partial(choice.methods, solver), budget)
 
 
 def is_open(task: Task, state: State) -> Array:
@@ -217,8 +185,8 @@ def follow_dense_path(task: Task, state: State) -> State:
     """The main loop again from the same start, with dense steps where matrix-free ones failed."""
 
     def run(task: Task, state: State) -> State:
-        return _follow(
-            task, state, _for_dense_steps(task.oracle, state.start.x), choice.dense_methods
+        return follow_with(
+            task, state, for_dense_steps(task.oracle, state.start.x), choice.barrier_methods
         )
 
     # A batch of n x n matrices would take much memory, though few members need one.

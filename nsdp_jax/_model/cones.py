@@ -210,6 +210,10 @@ class Layout:
 
     def unflatten(self, cones: Cones, *, dual: bool = False) -> Constraints:
         """The inverse of `flatten`."""
+        return jax.tree.unflatten(self.structure, self.arrays(cones, dual=dual))
+
+    def arrays(self, cones: Cones, *, dual: bool = False) -> list[Array]:
+        """The leaves of `unflatten`."""
         leaves = []
         for slot, part in self.split(cones):
             if part is None:
@@ -224,7 +228,7 @@ class Layout:
                 real, imag = part[:, :d, :d] + part[:, d:, d:], part[:, d:, :d] - part[:, :d, d:]
                 leaf = complex_of(real, imag) / (1 if dual else 2)
             leaves.append(leaf.reshape(slot.shape))
-        return jax.tree.unflatten(self.structure, leaves)
+        return leaves
 
     def split(self, cones: Cones) -> Iterator[tuple[_Slot, Array | None]]:
         """The rows of `cones` that belong to each of the user's arrays."""

@@ -86,8 +86,8 @@ class Nonfinite(NamedTuple):
     jacobian: Array
 
     @classmethod
-    def at(cls, oracle: Oracle, x: Array) -> "Nonfinite":
-        at, noise, structure = oracle.at(x), generic(x.shape, x.dtype), oracle.structure
+    def of(cls, oracle: Oracle, at: Evaluation) -> "Nonfinite":
+        noise, structure = generic(at.x.shape, at.x.dtype), oracle.structure
         bad = lambda array: ~all_finite(array)
 
         def by_array(cones: Cones) -> Array:
@@ -96,7 +96,7 @@ class Nonfinite(NamedTuple):
 
         bend = oracle.hessian_product(at, structure.zeros())(noise)
         arrays = by_array(at.values), by_array(oracle.linearise(at)[0](noise))
-        return cls(bad(x), bad(at.objective), bad(at.gradient), bad(bend), *arrays)
+        return cls(bad(at.x), bad(at.objective), bad(at.gradient), bad(bend), *arrays)
 
     @classmethod
     def nothing(cls, oracle: Oracle) -> "Nonfinite":

@@ -22,8 +22,8 @@ class Quartic(NamedTuple):
     def multiplier(self, t: Array) -> Array:
         return xp.maximum(-t, 0) ** 3
 
-    def fading(self, t: Array) -> float:
-        return 0.0
+    def net(self, multiplier: Array) -> Array:
+        return multiplier
 
     def differences(self, a: Array, b: Array) -> Array:
         return cube_differences(-a, -b)
@@ -54,9 +54,10 @@ class RelaxedBarrier(NamedTuple):
     def multiplier(self, t: Array) -> Array:
         return self._depth(t) ** 3 / xp.maximum(t, self.width)
 
-    def fading(self, t: Array) -> Array:
-        """What the term in `reach` takes off the multiplier."""
-        return 1 / (xp.maximum(t, self.width) + self.reach)
+    def net(self, multiplier: Array) -> Array:
+        """The multiplier, less what the term in `reach` takes off it at its own slack."""
+        fading = 1 / (xp.maximum(1 / multiplier, self.width) + self.reach)
+        return xp.maximum(multiplier - fading, 0)
 
     def slack(self, multiplier: Array) -> Array:
         """The inverse of `multiplier`."""

@@ -79,6 +79,11 @@ class Duals(NamedTuple):
         pairs = zip(weights.congruence, self.vectors, strict=True)
         return tuple(t[..., None] * q if t.ndim == 2 else matmul(t, q) for t, q in pairs)
 
+    def net(self, weights: Weights) -> Stacks:
+        """The spectra of the problem's own multipliers, without what the kernels take back."""
+        pairs = zip(weights.kernels, self.spectra, strict=True)
+        return tuple(weights.factor * kernel.net(z / weights.factor) for kernel, z in pairs)
+
 
 def merit(weights: Weights, point: Point) -> Array:
     at = point.at
@@ -102,22 +107,16 @@ class Slope(NamedTuple):
     gradient: Array
     implied: Duals
     basis: Stacks  # `implied.basis`
-    fading: Stacks  # what the kernels take off `implied.spectra`
-    multipliers: Cones  # net of that, so that the Lagrangian has the gradient, damping aside
+    multipliers: Cones  # net, so that the Lagrangian has the gradient, damping aside
     stiffness: Array  # the damping's Hessian
 
     @classmethod
     def of(cls, oracle: Oracle, weights: Weights, point: Point) -> "Slope":
         x, implied = point.at.x, implied_duals(weights, point)
-        pairs = zip(weights.kernels, point.spectra, strict=True)
-        basis, fading = (
-            implied.basis(weights),
-            tuple(weights.factor * k.fading(t) for k, t in pairs),
-        )
-        net = map(xp.subtract, implied.spectra, fading)
-        multipliers = Cones(implied.y, tuple(map(from_spectrum, basis, net)))
+        basis = implied.basis(weights)
+        multipliers = Cones(implied.y, tuple(map(from_spectrum, basis, implied.net(weights))))
         gradient, stiffness = oracle.lagrangian_gradient(point.at, multipliers), xp.zeros_like(x)
         if weights.damping is not None:
             stiffness = weights.factor * weights.damping.stiffness(x)
             gradient = gradient + stiffness * (x - weights.damping.centre)
-        return cls(gradient, implied, basis, fading, multipliers, stiffness)
+        return cls(gradient, implied, basis, multipliers, stiffness)

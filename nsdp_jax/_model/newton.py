@@ -66,11 +66,7 @@ class Model:
             right, pairs = duals.basis(weights), zip(weights.kernels, duals.spectra, strict=True)
             self._slacks = tuple(kernel.slack(z / weights.factor) for kernel, z in pairs)
             self._overlap = tuple(map(matmul, (p.mT for p in point.vectors), duals.vectors))
-            own, faded = (
-                map(from_spectrum, right, duals.spectra),
-                map(from_spectrum, slope.basis, slope.fading),
-            )
-            self.multipliers = Cones(duals.y, tuple(map(xp.subtract, own, faded)))
+            self.multipliers = Cones(duals.y, tuple(map(from_spectrum, right, duals.net(weights))))
             parts = zip(point.spectra, self._overlap, duals.spectra, strict=True)
             products = (xp.abs(t)[..., None] * o * o * z[:, None] for t, o, z in parts)
             self.complementarity = xp.maximum(self._target, total(products))

@@ -68,6 +68,17 @@ class Structure:
     def linear(self) -> bool:
         return self.affine_objective and self.affine_constraints
 
+    @functools.cached_property
+    def curved_scalars(self) -> tuple[np.ndarray, ...]:
+        """`curved_matrices`, for the scalar inequalities alone."""
+        pairs = zip(self.curved_matrices, self.shapes.psd, strict=True)
+        return tuple(curved & (stack.shape[-1] == 1) for curved, stack in pairs)
+
+    @property
+    def has_exact_model(self) -> bool:
+        """Whether it is a quadratic under linear equations, which one Newton step solves."""
+        return self.quadratic_objective and self.affine_constraints and not self.shapes.psd
+
     @property
     def has_matrices(self) -> bool:
         """Whether there are any but the 1 x 1 ones that hold scalar inequalities."""

@@ -158,3 +158,32 @@ def test_a_sum_of_squares_with_large_coefficients():
     )
     sol = nsdp.solve(problem, {"t": 0.0, "gram": nsdp.Symmetric(jnp.eye(6))})
     assert sol.x["t"] == pytest.approx(7, rel=1e-4)
+
+
+def test_marked_constraints_that_conflict_have_multipliers():
+    ineq = lambda x, _: {"box": 9 - x, "in": nsdp.Interior([x[0] - 2, 1 - x[0], x[1]])}
+    sol = nsdp.solve(nsdp.Problem(lambda x, _: x @ x, ineq=ineq), np.zeros(2), throw=False)
+    assert sol.status == "locally_infeasible"
+    assert sol.conflict == ("ineq['in'][0]", "ineq['in'][1]")
+    np.testing.assert_allclose(sol.multipliers.ineq["in"], [1, 1, 0], atol=1e-5)
+    assert not sol.multipliers.ineq["box"].any()
+
+
+def test_a_solve_cut_short_in_restoration_is_not_successful(monkeypatch):
+    """Restoration has no f, so no point that it holds may count as optimal."""
+    from nsdp_jax._methods.loop import Loop
+
+    seen, checkpoint = [], Loop._checkpoint
+
+    def interrupt(loop, state):
+        checkpoint(loop, state)
+        if loop.oracle.is_restoring:
+            seen.append(state.monitor.best.certified)
+            if len(seen) == 3:
+                raise KeyboardInterrupt
+
+    monkeypatch.setattr(Loop, "_checkpoint", interrupt)
+    problem = nsdp.Problem(lambda x, _: x @ x, eq=lambda x, _: x @ x + 1)
+    with pytest.raises(nsdp.Interrupted) as stop:
+        nsdp.solve(problem, np.ones(2), compiled=False)
+    assert stop.value.solution.status == "max_time_reached" and not any(seen)

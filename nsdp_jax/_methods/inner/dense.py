@@ -6,7 +6,7 @@ from typing import ClassVar, NamedTuple
 from jax import Array
 
 from ..._linear.assembly import Sparsity, System, analyse, assemble
-from ..._model.cones import inner_product
+from ..._model.cones import Cones, inner_product
 from ..._model.newton import Model
 from ..._model.oracle import Evaluation, Oracle
 from ..._numerics.arrays import diagonal, eps, outer, roundoff, tiny
@@ -22,7 +22,7 @@ from .base import Proposal, Request
 _CURVATURE_WEIGHT, _RENEWAL = 4.0, 0.2
 # Random multipliers along which that curvature is sampled at each step.
 _SAMPLES = 8
-# Second-order corrections that bring a trial step back to curved equations.
+# Second-order corrections that bring a trial step back to curved equations and scalar bounds.
 _CORRECTIONS = 3
 
 
@@ -42,6 +42,8 @@ class Curving(NamedTuple):
         form, at = model.form, model.point.at
         noise = lambda w: probes(_SAMPLES, w.shape, w.dtype, self.seed) * xp.sqrt(w)
         samples, step = form.restore(form.weights.map(noise)), at.x - self.before.x
+        # The equations' weight makes them all but hard, and says little of how far they are linear.
+        samples = samples._replace(eq=samples.eq * eps(step) ** 0.125)
         now, then = (model.oracle.linearise(each)[1](samples) for each in (at, self.before))
         moved = step @ (metric + _CURVATURE_WEIGHT * self.form) @ step
         new = _RENEWAL / (model.weights.factor * moved) * (now - then).T @ (now - then)
@@ -111,24 +113,27 @@ class Dense:
         )
         if self.primal_dual:
             proposal = _with_corrector(proposal, model, system, added, search.factor, request)
-        if structure.curved_equations:
-            correct = lambda d: _second_order_corrected(d, model, rows, search.factor, pencil)
+        scalars = self.primal_dual and any(curved.any() for curved in structure.curved_scalars)
+        if structure.curved_equations or scalars:
+            correct = lambda d: _second_order_corrected(d, model, system, search.factor, pencil)
             proposal = proposal._replace(correct=correct)
         return proposal, Memory(search.shift, search.eigenvector, memory.sparsity, curving)
 
 
 def _second_order_corrected(
-    step: Array, model: Model, rows: Array, factor: Factor, pencil: Pencil
+    step: Array, model: Model, system: System, factor: Factor, pencil: Pencil
 ) -> Array:
-    """The step less K^-1 A' a (g(x + d) - g - A d), for the Maratos effect (Fletcher, 1982)."""
-    x, g = model.point.at.x, model.point.at.values.eq
-    size = lambda d: xp.sqrt(d @ pencil.metric_product(d))
-    rounding = roundoff(x) * (xp.abs(g) + xp.abs(x) @ xp.abs(rows))
+    """The step less K^-1 J' W (c(x + d) - c - J d), for the Maratos effect (Fletcher, 1982)."""
+    at, form, curved = model.point.at, model.form, model.oracle.structure.curved_scalars
+    x, size = at.x, lambda d: xp.sqrt(d @ pencil.metric_product(d))
+    rounding = roundoff(x) * (xp.abs(at.values.eq) + xp.abs(x) @ abs(system.equations))
 
     def correct(corrected: Array) -> Array:
-        left = model.oracle.evaluate(x + corrected).values.eq - g - corrected @ rows
-        left = xp.where(xp.abs(left) > rounding, left, 0)
-        extra = factor.solve(rows @ (model.weights.eq_weight * left))
+        moved = model.oracle.evaluate(x + corrected).values.map(xp.subtract, at.values)
+        left = form.rotate(moved).map(xp.subtract, system.push(corrected))
+        wanted = Cones(xp.abs(left.eq) > rounding, tuple(c[..., None] for c in curved))
+        pushed = left.map(lambda c, w, on: xp.where(on, w * c, 0), form.weights, wanted)
+        extra = factor.solve(system.pull(pushed))
         return step - extra * xp.minimum(1, size(step) / (size(extra) + tiny(x)))
 
     return repeat_times(_CORRECTIONS, correct, step)

@@ -8,9 +8,10 @@ from jax import Array
 from ..._numerics.backend import xp
 from .base import Progress
 
-# mu falls by the first factor, which doubles after each quick subproblem up to the second. That
-# is the monotone strategy of Fiacco and McCormick, made superlinear.
-LEAST_REDUCTION, MOST_REDUCTION = 5.0, 100.0
+# mu falls by at least the first factor. That doubles after a quick subproblem, and grows tenfold
+# after one of a single step, up to the second: the monotone strategy of Fiacco and McCormick, made
+# superlinear.
+LEAST_REDUCTION, MOST_REDUCTION = 5.0, 1000.0
 # A subproblem is quick if it took at most this many steps, which only make up for the change in mu.
 RECENTRING_STEPS = 2
 # A step that was cut short ends a subproblem only if it predicted this fraction of the barrier gap.
@@ -49,7 +50,8 @@ def is_jammed(progress: Progress) -> Array:
 def next_reduction(last: Array, progress: Progress, step_length: Array) -> Array:
     """The factor 1 / sigma by which <G, Z> is to fall."""
     quick = (progress.steps <= RECENTRING_STEPS) & ~progress.on_boundary & (step_length == 1)
-    return xp.where(quick, xp.minimum(2 * last, MOST_REDUCTION), LEAST_REDUCTION)
+    faster = xp.where(progress.steps <= 1, 10, 2) * last
+    return xp.where(quick, xp.minimum(faster, MOST_REDUCTION), LEAST_REDUCTION)
 
 
 def mu_reduction(

@@ -40,9 +40,9 @@ class Progress(NamedTuple):
     checked: Array  # there was no step, for the point passed the second-order check
 
     @classmethod
-    def start(cls, x: Array) -> "Progress":
+    def start(cls, x: Array, radius: float) -> "Progress":
         zero, no = xp.zeros((), x.dtype), xp.array(False)
-        return cls(zero + 1, xp.array(0), zero, no, zero, zero, zero, no)
+        return cls(zero + radius, xp.array(0), zero, no, zero, zero, zero, no)
 
     @property
     def is_stuck(self) -> Array:
@@ -87,6 +87,10 @@ class Warm(NamedTuple):
 
 
 class Outer(Protocol):
+    @property
+    def first_radius(self) -> float:
+        """Of the trust region."""
+
     def start(self, warm: Warm) -> Subproblem:
         """The first subproblem."""
 

@@ -41,6 +41,10 @@ class Multipliers:
     units: Units
     origin: Evaluation  # the start
 
+    @property
+    def first_radius(self) -> float:
+        return 1.0
+
     def start(self, warm: Warm) -> Subproblem:
         at, units, congruence, shift = self.origin, self.units, [], []
         gamma = xp.where(warm.near & (warm.factor > 0), warm.factor, units.objective)

@@ -57,6 +57,10 @@ class Algorithm1:
         equations = xp.full_like(rows.eq, gamma), xp.zeros_like(rows.eq)
         return Weights(gamma, tuple(Quartic() for _ in ones), ones, shift, *equations, None)
 
+    @property
+    def first_radius(self) -> float:
+        return 1.0
+
     def start(self, warm: Warm) -> Subproblem:
         at, x, units = self.origin, self.origin.x, self.units
         weights = self._weights(xp.where(warm.factor > 0, warm.factor, self.settings.gamma0))

@@ -1,0 +1,63 @@
+"""Moving a start strictly inside the constraints that are marked `Interior`."""
+
+import functools
+from typing import NamedTuple
+
+from jax import Array
+
+from .._model.cones import Cones
+from .._model.costs import factor_is_affordable
+from .._model.oracle import Functions, Oracle
+from .._model.results import CODE, RUNNING
+from .._model.structure import Structure
+from .._numerics.arrays import total, with_row
+from .._numerics.backend import xp
+from .._numerics.control import when
+from .._numerics.linalg import is_positive_definite
+from . import choice, stages
+from .history import Log
+from .outer.base import Warm
+from .settings import AugmentedLagrangian
+
+
+class Entry(NamedTuple):
+    x: Array
+    result: Array  # `RUNNING` if x is inside
+    multipliers: Cones  # of the whole problem; they show the conflict, if that is the result
+    counts: Array
+
+
+def _embedded(multipliers: Cones, fences: Structure, whole: Structure) -> Cones:
+    """With zeros for the constraints that have no mark."""
+    marked = iter(fences.layout.arrays(multipliers, dual=True))
+    pairs = zip(whole.interior, whole.layout.arrays(whole.zeros()), strict=True)
+    return whole.layout.flatten([next(marked) if on else zero for on, zero in pairs], dual=True)
+
+
+def enter(functions: Functions, x: Array, tol: float, max_steps: Array, log: Log) -> Entry:
+    whole = functions.structure
+    given = Entry(x, xp.array(RUNNING), whole.zeros(), log.counts)
+    if not any(whole.interior):
+        return given
+
+    def search(_: Entry) -> Entry:
+        fences = Oracle(functions.fences())
+        dense, cold = factor_is_affordable(fences.structure), Warm.cold(fences.structure)
+        fences = stages.for_dense_steps(fences, x) if dense else fences
+        task, state = stages.begin(
+            fences, x, cold, AugmentedLagrangian(), tol, max_steps, Log(log.counts)
+        )
+        methods = functools.partial(choice.barrier_methods, dense=dense, linear=False)
+        inside = lambda at, _: total(~is_positive_definite(g) for g in at.values.psd) == 0
+        state = state._replace(ceiling=state.ceiling + xp.inf)
+        end = stages.follow_with(task, state, fences, methods, goal=inside)
+        entered = end.result == CODE["successful"]
+        return Entry(
+            xp.where(entered, end.last, end.best.x),
+            xp.where(entered, RUNNING, end.result),
+            _embedded(end.best.multipliers, fences.structure, whole),
+            with_row(end.log.counts, 0, xp.array(0)),
+        )
+
+    oracle = Oracle(functions)
+    return when(~oracle.is_within_fences(oracle.evaluate(x).values), search, given)

@@ -1,0 +1,190 @@
+"""The barrier method's merit function, and its first subproblem. The symbols are `barrier.py`'s."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from ..._model.cones import Stacks
+from ..._model.kernels import RelaxedBarrier
+from ..._model.merit import Damping, Duals, Point, Weights
+from ..._model.oracle import Evaluation
+from ..._model.scaling import DOMINANCE, Units, dominance
+from ..._model.structure import Structure
+from ..._numerics.arrays import diagonal_matrix, eps, largest, outer, total
+from ..._numerics.backend import xp
+from ..._numerics.control import when
+from ..._numerics.linalg import eigh
+from .base import Subproblem, Warm, violation_limit
+
+# The barrier fades beyond a scaled slack of `_REACH`.
+_REACH = 0.1
+# That of a curved matrix can push x into a valley that leads to infinity. So its reach is
+# multiplied by clip(LARGE_GAP |f| / (m mu), _LEAST_REACH, 1), for f's size |f|.
+_LEAST_REACH, LARGE_GAP = 0.01, 1e-3
+# The damping sets in when the root mean square of x - x0 is this many typical sizes.
+_DAMPING_RADIUS = 20.0
+# Near a solution, m mu_0 is the old multipliers' duality gap plus this fraction of |f|, and mu
+# first falls by this factor.
+WARM, _WARM_REDUCTION = 1e-3, 100.0
+
+
+class Opening(NamedTuple):
+    radius: float  # the first
+    reduction: float  # see `next_reduction`
+    feasibility_first: float  # mu_0 is |f| / sqrt(m), times this if a curved cone is violated
+
+
+# A matrix can collapse, or lead into a valley, in the first few steps. Scalars need no such care.
+_WITH_MATRICES, _WITH_SCALARS = Opening(1.0, 5.0, 1e4), Opening(5.0, 10.0, 1.0)
+
+
+class Memory(NamedTuple):
+    reduction: Array  # see `next_reduction`
+    eq_weight: Array  # a, relative to f's size
+    gain: Array  # the merit's reduction in the present window
+    least_gain: Array  # that is worth another window
+    stretches: Array
+    restarted: Array
+
+
+def least_of(spectrum: Array) -> Array:
+    return xp.min(spectrum, -1, keepdims=True)
+
+
+@dataclasses.dataclass(frozen=True)
+class BarrierStart:
+    structure: Structure
+    units: Units
+    tol: float
+    primal_dual: bool
+    linear: bool
+    origin: Evaluation  # the start
+    ceiling: Array  # f there if it is feasible, else infinity
+    restoring: Array | bool = False  # f is switched off
+
+    @property
+    def _has_barrier(self) -> bool:
+        return bool(self.structure.shapes.psd)
+
+    @property
+    def _opening(self) -> Opening:
+        return _WITH_MATRICES if self.structure.has_matrices else _WITH_SCALARS
+
+    @property
+    def first_radius(self) -> float:
+        exact = self.structure.has_exact_model
+        return eps(self.origin.x) ** -0.25 if exact else self._opening.radius
+
+    @property
+    def _any_curved(self) -> bool:
+        return any(curved.any() for curved in self.structure.curved_matrices)
+
+    @property
+    def _dominance(self) -> float:
+        return dominance(self.origin.x) if self.linear else 1.0
+
+    @property
+    def _extent(self) -> Array | float:
+        """The factor on the reach and the damping's radius, whose terms spoil a certificate."""
+        if self.linear or not self.structure.affine_constraints:
+            return self._dominance**2
+        return xp.where(self.restoring, DOMINANCE**2, 1)
+
+    def _first_point(self) -> tuple[Stacks, Point, list[Array]]:
+        """T, the start under it, and which matrices are relaxed: those not strictly inside."""
+        congruence = tuple(r**-0.5 for r in self.units.rows.psd)
+        if self._any_curved:
+            congruence = tuple(map(diagonal_matrix, congruence))
+        point = Point.of(self.origin, congruence, None)
+        relaxed = [
+            ~marked & ((least_of(t) <= eps(t) ** 0.6) | self.linear)
+            for marked, t in zip(self.structure.interior_matrices, point.spectra, strict=True)
+        ]
+        return congruence, point, relaxed
+
+    def _centred(self, point: Point, mu: Array, widths: list[Array]) -> Duals:
+        """y = 0, and Z = mu |G|^-1 where that is at most mu / delta."""
+        pairs = zip(point.spectra, widths, strict=True)
+        spectra = tuple(mu / xp.maximum(xp.abs(t), width) for t, width in pairs)
+        return Duals(xp.zeros_like(point.at.values.eq), spectra, point.vectors)
+
+    def _first_subproblem(
+        self,
+        congruence: Stacks,
+        point: Point,
+        mu: Array,
+        widths: list[Array],
+        duals: Duals,
+        near: Array | bool,
+    ) -> Subproblem:
+        x, units, zero = self.origin.x, self.units, xp.zeros_like(mu)
+        # The damping must outweigh the barrier's push, which is 1 for each eigenvalue.
+        radii = _DAMPING_RADIUS * self._extent * x.size**0.5 * units.typical
+        damping = Damping(x, radii, 2.0 * self.structure.order * self._has_barrier)
+        reduction = zero + xp.where(near, _WARM_REDUCTION, self._opening.reduction)
+        # Equations are all but hard. More weight would bury the curvature along them in rounding.
+        memory = Memory(reduction, zero + eps(x) ** -0.4, zero, zero, xp.array(0), xp.array(False))
+        eq_weight = self._eq_weight(memory, mu, units.objective)
+        weights = Weights(
+            mu, self._kernels(widths, zero), congruence, None, eq_weight, duals.y, damping
+        )
+        limit = self._limit(weights, point)
+        return Subproblem(weights, point, duals if self.primal_dual else None, limit, memory)
+
+    def start(self, warm: Warm) -> Subproblem:
+        (congruence, point, relaxed), K = self._first_point(), self._dominance
+        curved_outside = total(map(xp.logical_and, self.structure.curved_matrices, relaxed)) > 0
+        mu = self.units.objective / self.structure.order**0.5
+        mu = mu * xp.where(curved_outside, self._opening.feasibility_first, K**4)
+        widths = [
+            K * xp.maximum(-least_of(t), 1) * on
+            for t, on in zip(point.spectra, relaxed, strict=True)
+        ]
+        cold = mu, widths, self._centred(point, mu, widths)
+        mu, widths, duals = when(warm.near, lambda _: self._resumed(point, warm), cold)
+        widths = list(map(xp.multiply, widths, relaxed))
+        return self._first_subproblem(congruence, point, mu, widths, duals, warm.near)
+
+    def _restarted(self, subproblem: Subproblem) -> Subproblem:
+        """The restart rule of the paper's Algorithm 1: back to the start, with a smaller mu."""
+        (congruence, point, relaxed), size = self._first_point(), self.units.objective
+        share = xp.clip(point.violation(self.units.rows.eq), WARM, WARM**0.5)
+        mu = xp.minimum(subproblem.weights.factor, share * size / self.structure.order)
+        pairs = zip(point.spectra, relaxed, strict=True)
+        widths = [xp.maximum(mu / size, -least_of(t)) * on for t, on in pairs]
+        duals = self._centred(point, mu, widths)
+        first = self._first_subproblem(congruence, point, mu, widths, duals, True)
+        return first._replace(memory=first.memory._replace(restarted=xp.array(True)))
+
+    def _kernels(self, widths: list[Array], size_over_gap: Array) -> tuple[RelaxedBarrier, ...]:
+        fraction = xp.clip(LARGE_GAP * size_over_gap, _LEAST_REACH, 1)
+        reach = _REACH * self._extent
+        curved = map(np.not_equal, self.structure.curved_matrices, self.structure.curved_scalars)
+        pairs = zip(widths, curved, strict=True)
+        return tuple(RelaxedBarrier(w, reach * xp.where(c, fraction, 1) + 2 * w) for w, c in pairs)
+
+    def _resumed(self, point: Point, warm: Warm) -> tuple[Array, list[Array], Duals]:
+        """mu, and delta = mu / lambda_max(Z), at which the kernel implies the old multipliers."""
+        units, (y, stacks), values = self.units, warm.multipliers, point.at.values
+        products = (xp.sum(z * g, (-2, -1)) for z, g in zip(stacks, values.psd, strict=True))
+        duality_gap = total(map(xp.abs, [y * values.eq, *products]))
+        mu = WARM * units.objective / self.structure.order + duality_gap
+        parts = [eigh(z * outer(r**0.5)) for z, r in zip(stacks, units.rows.psd, strict=True)]
+        floors = (mu / (xp.max(xp.abs(t), -1, keepdims=True) + 1) for t in point.spectra)
+        spectra, vectors = (
+            list(map(xp.maximum, (z for z, _ in parts), floors)),
+            [q for _, q in parts],
+        )
+        widths = [mu / xp.maximum(z[:, -1:], units.objective) for z in spectra]
+        return mu, widths, Duals(y, tuple(spectra), tuple(vectors))
+
+    def _eq_weight(self, memory: Memory, mu: Array, size: Array) -> Array:
+        return (
+            memory.eq_weight * xp.maximum(self.structure.order * mu, size) / self.units.rows.eq**2
+        )
+
+    def _limit(self, weights: Weights, point: Point) -> Array:
+        least = largest((kernel.width for kernel in weights.kernels), 0.5)
+        return violation_limit(point, self.units.rows.eq, least)

@@ -1,0 +1,165 @@
+"""The review of a point: test it, rule on stopping, and change the subproblem if it is time."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from .._model.assessment import Assessment, assess
+from .._model.evidence import shows_conflict, shows_conflict_in_the_limit
+from .._model.merit import implied_duals
+from .._model.oracle import Evaluation, Oracle
+from .._model.results import CODE, RUNNING
+from .._model.scaling import Scales, Units
+from .._numerics.backend import xp
+from .._numerics.control import select, when
+from . import stopping
+from .history import Log
+from .inner.base import Inner
+from .outer.base import Exit, Outer, Progress, Subproblem
+from .phases import Monitor, Phase, next_phase
+from .stopping import Best
+from .trend import has_diverged
+
+Goal = Callable[[Evaluation, Assessment], Array]
+
+# The most steps in the phase `FINISH` before the weights change again. Primal-dual steps on a
+# linear problem have no curvature to follow, and need fewer.
+_FINISHING_STEPS, _LINEAR_FINISHING_STEPS = 6, 2
+# A conflict that holds to this accuracy sends a solve to restoration, to be shown to `tol`.
+_SUSPICION = 1e-3
+
+
+class State(NamedTuple):
+    subproblem: Subproblem
+    progress: Progress
+    inner: Any  # the inner method's memory
+    monitor: Monitor
+    scales: Scales  # at the last review
+    violation: Array  # -<c, m> there
+    log: Log
+    result: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Reviewer:
+    oracle: Oracle
+    inner: Inner
+    outer: Outer
+    units: Units
+    tol: float
+    max_steps: Array
+    origin: Evaluation  # the start
+    max_products: int | None
+    seeking: Array  # whether the run is only to reach `goal`. It then certifies no point.
+    goal: Goal
+
+    def _has_diverged(self, state: State) -> Array:
+        return has_diverged(state.subproblem.point.at, self.origin.objective, self.units)
+
+    def _out_of_steps(self, state: State) -> Array:
+        spent = state.log.inner_steps >= self.max_steps
+        if self.max_products is None:
+            return spent
+        return spent | (state.log.products >= self.max_products)
+
+    def _assess(self, subproblem: Subproblem) -> Assessment:
+        weights, point = subproblem.weights, subproblem.point
+        duals = subproblem.duals or implied_duals(weights, point)
+        multipliers = duals.y, duals.basis(weights), duals.net(weights)
+        found = assess(self.oracle, point.at, *multipliers, self.units, self.tol)
+        # Without f, a small residual says nothing of optimality.
+        unknown = lambda error: xp.where(self.seeking, xp.inf, error)
+        return found._replace(
+            dual_error=unknown(found.dual_error), loose_error=unknown(found.loose_error)
+        )
+
+    def _review(self, state: State, exit: Array, moved: Array, broken: Array, ray: Array) -> State:
+        subproblem, progress, monitor = state.subproblem, state.progress, state.monitor
+        found = self._assess(subproblem)
+        ended = (monitor.phase == Phase.PATH) & (exit != Exit.NOT_YET)
+        linear = self.oracle.structure.linear
+        trend = when(ended, lambda t: t.updated(found, exit, self.units, linear), monitor.trend)
+        monitor, succeeded = self._next_phase(
+            state._replace(monitor=monitor._replace(trend=trend)), found
+        )
+        monitor, conflict = self._look_for_conflict(state, monitor, found)
+
+        changing = (monitor.phase == Phase.PATH) & ~succeeded
+        update = lambda _: self.outer.update(subproblem, progress, exit, found)
+        following, exhausted = when(changing, update, (subproblem, xp.array(False)))
+        diverged = self._has_diverged(state) & (exit != Exit.RUNAWAY)
+        worse_minimum = found.relative.all & stopping.is_above(found, monitor.ceiling, self.tol)
+        restoring = xp.asarray(self.oracle.is_restoring)
+        stalled = trend.has_stalled(monitor.best.is_acceptable(self.tol), restoring)
+        ended = exhausted | diverged | worse_minimum | stalled
+        ended = broken | (ended & (monitor.phase != Phase.REFUTE))
+        if self.oracle.structure.affine_constraints:
+            ended = ended | self._suspects_conflict(monitor, found)
+            in_the_limit = shows_conflict_in_the_limit(found, self.units, self.tol)
+            conflict = conflict | (ended & in_the_limit & restoring)
+        signs = stopping.Signs(
+            succeeded=succeeded,
+            conflict=conflict,
+            ray=ray,
+            ended=ended,
+            creeping=trend.is_growing | (trend.idle_steps > 0),
+            # A point that the last step reached may still be checked.
+            out_of_steps=self._out_of_steps(state) & ~((monitor.phase == Phase.CHECK) & moved),
+        )
+        result = stopping.result(monitor.best, found, signs, self.tol)
+        refuted = result == CODE["locally_infeasible"]
+        monitor = monitor._replace(
+            best=select(refuted, Best.of(found, xp.array(False)), monitor.best)
+        )
+
+        is_outer_step = (result != RUNNING) | (changing & (exit != Exit.RUNAWAY))
+        log = self._record(state.log, subproblem, found, is_outer_step)
+        progress = when(changing, lambda progress: progress.renewed(exit), progress)
+        measured = found.scales, found.conflict.violation
+        return State(following, progress, state.inner, monitor, *measured, log, result)
+
+    def _suspects_conflict(self, monitor: Monitor, found: Assessment) -> Array:
+        """Whether affine constraints hold nowhere near. A curved f then only delays restoration."""
+        if self.oracle.structure.linear:
+            return xp.array(False)
+        suspect = shows_conflict(found, self.units, _SUSPICION) & (monitor.best.violation > 0)
+        return suspect & ~xp.asarray(self.oracle.is_restoring)
+
+    def _look_for_conflict(
+        self, state: State, monitor: Monitor, found: Assessment
+    ) -> tuple[Monitor, Array]:
+        """Whether one is shown. With curved constraints, the curvature is checked first."""
+        shown = shows_conflict(found, self.units, self.tol) & (monitor.best.violation > 0)
+        if self.oracle.structure.affine_constraints:
+            return monitor, shown
+        if self.outer.curvature_test(state.subproblem, found.x) is None:
+            refute = shown & ~state.progress.checked & (state.monitor.phase != Phase.REFUTE)
+            monitor = monitor._replace(phase=xp.where(refute, Phase.REFUTE, monitor.phase))
+        return monitor, shown & state.progress.checked
+
+    def _record(self, log: Log, subproblem: Subproblem, found: Assessment, wanted: Array) -> Log:
+        log.show(wanted, objective=found.objective, violation=found.absolute_violation)
+        report = lambda stationarity: self.outer.report(subproblem, stationarity)
+        at = lambda: subproblem.point.at
+        return log.recorded(wanted, self.oracle, at, found.multipliers, report)
+
+    def _next_phase(self, state: State, found: Assessment) -> tuple[Monitor, Array]:
+        subproblem, progress = state.subproblem, state.progress
+        primal_dual = subproblem.duals is not None
+        quick = primal_dual and self.oracle.structure.linear
+        monitor, succeeded = next_phase(
+            state.monitor,
+            found,
+            tol=self.tol,
+            checked=progress.checked,
+            final=self.outer.is_final(subproblem, found) & ~self.seeking,
+            may_polish=~self._out_of_steps(state) & ~progress.is_stuck & self.inner.second_order,
+            certify_first=primal_dual,
+            finishing_steps=_LINEAR_FINISHING_STEPS if quick else _FINISHING_STEPS,
+        )
+        if self.outer.curvature_test(subproblem, found.x) is not None:
+            monitor = monitor._replace(phase=xp.full_like(monitor.phase, Phase.PATH))
+        succeeded = succeeded | (self.seeking & self.goal(subproblem.point.at, found))
+        return monitor, succeeded
