@@ -1,11 +1,9 @@
 """The stepped solve: Python runs the method on NumPy, and only the problem is compiled."""
 
-import functools
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import jax
-import threadpoolctl
 from jax import Array
 
 from .._methods import driver
@@ -21,24 +19,21 @@ from .._model.structure import Structure
 from .._numerics.backend import stepping, to_device, to_host, xp
 from .._numerics.compilation import platform_of
 from .._numerics.control import OutOfTime, deadline
+from .._numerics.threads import blas_threads
 from .call import call
 from .options import Options
 from .report import Form, answer_of, differentiable_answer, history_of, reviewed, solution_of
 from .run import observer_of, usable
 from .solution import Interrupted, Solution
 
-# BLAS uses threads from about the first order of matrix, and gains from them from the second.
-_THREADED, _WORTH_THREADS = 32, 600
-_thread_pools = functools.cache(threadpoolctl.ThreadpoolController)
+# With fewer unknowns and eigenvalues than this, BLAS uses no threads.
+_THREADED = 32
 
 
 def _blas_threads(structure: Structure) -> AbstractContextManager[Any]:
-    """Idle threads spin. On a busy machine that makes a mid-size solve several times as slow."""
     orders = [stack.shape[-1] for stack in structure.shapes.psd]
     order = max([structure.size * factor_is_affordable(structure), *orders])
-    if structure.size + structure.order < _THREADED or order >= _WORTH_THREADS:
-        return nullcontext()
-    return _thread_pools().limit(limits=1, user_api="blas")
+    return nullcontext() if structure.size + structure.order < _THREADED else blas_threads(order)
 
 
 def _cut_short(task: Task, state: State) -> tuple[Oracle, driver.Outcome]:

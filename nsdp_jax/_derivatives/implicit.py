@@ -19,38 +19,12 @@ from .._model.scaling import Scales, measure
 from .._numerics.arrays import ravel, roundoff, total
 from .._numerics.backend import tracing
 from .._numerics.control import select, when_any
+from .._numerics.poison import opaque_one, poison
 from . import projection
 
 # The most that the multipliers of an `acceptable` point may be off, by bytes in a float.
 _DUAL_ERROR = {8: 1e-4, 4: 1e-3}
 _POLISHING_STEPS = 4
-
-
-def _poison(tangent: Array, shape: tuple[int, ...], healthy: Array) -> Array:
-    """0 if healthy, else NaN. In reverse, a cotangent of exactly 0 still gives 0.
-
-    That is what lets `jnp.where(sol.success, ...)` drop a failed solve. No linear function
-    does this, so it is posed as a linear solve, whose two directions can be given apart.
-    """
-    if 0 in shape:
-        return jnp.zeros(shape, tangent.dtype)
-    return lax.custom_linear_solve(
-        lambda v: v,
-        jnp.broadcast_to(tangent, shape),
-        solve=lambda _, v: jnp.where(healthy, jnp.zeros_like(v), jnp.nan),
-        transpose_solve=lambda _, v: jnp.where(healthy | (v == 0), jnp.zeros_like(v), jnp.nan),
-    )
-
-
-@jax.custom_jvp
-def _one(x: Array) -> Array:
-    """1, with a NaN derivative: a factor for what depends on x in a way not followed here."""
-    return jnp.where(x[0] > 0, 1, 1).astype(x.dtype)
-
-
-@_one.defjvp
-def _one_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    return _one(*primals), _poison(jnp.sum(tangents[0]), (), jnp.array(False))
 
 
 def _polished(
@@ -120,12 +94,12 @@ def _attach_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...], *, dense: b
 
     def finish(tangent: Array, valid: Array) -> Array:
         anything = total(jnp.real(t) for t in jax.tree.leaves(tangents[0])).astype(x.dtype)
-        return jnp.where(valid, tangent, 0) + _poison(anything, tangent.shape, valid)
+        return jnp.where(valid, tangent, 0) + poison(anything, tangent.shape, valid)
 
     with tracing():
         d_objective = change_in(lambda p: p.lagrangian(x, multipliers), objective, settled)
         conditions = lambda p: (p.gradient(x, multipliers), p.constraints(x))
         changes = change_in(conditions, (x, multipliers), success)
         changes = _solution_change(program.frozen(), outcome, changes, dense)
-        dx, d_multipliers = jax.tree.map(lambda t: finish(_one(x) * t, success), changes)
+        dx, d_multipliers = jax.tree.map(lambda t: finish(opaque_one(x) * t, success), changes)
         return out, (dx, d_multipliers, finish(d_objective, settled))

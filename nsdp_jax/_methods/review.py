@@ -67,7 +67,10 @@ class Reviewer:
     def _assess(self, subproblem: Subproblem) -> Assessment:
         weights, point = subproblem.weights, subproblem.point
         duals = subproblem.duals or implied_duals(weights, point)
-        multipliers = duals.y, duals.basis(weights), duals.net(weights)
+        # With matrices, x is only as exact as the root of mu. The residual that the kernels' fading
+        # leaves then keeps the solve going until it is.
+        spectra = duals.spectra if self.oracle.structure.has_matrices else duals.net(weights)
+        multipliers = duals.y, duals.basis(weights), spectra
         found = assess(self.oracle, point.at, *multipliers, self.units, self.tol)
         # Without f, a small residual says nothing of optimality.
         unknown = lambda error: xp.where(self.seeking, xp.inf, error)

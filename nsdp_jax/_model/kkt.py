@@ -58,6 +58,7 @@ class _Refinement(NamedTuple):
     error: Array
     last_error: Array
     rounds: Array
+    rounding: Array  # what the residual's recurrence has lost so far
 
 
 class KktSystem:
@@ -163,8 +164,9 @@ class KktSystem:
             right = right - self._hessian(step) + self._pull(self._dual_change(change, correction))
             error = right_size(right) + scales.objective * right_size(adjoint(unmet))
             solution = dx + step, _plus(dm, 1, correction)
-            error = xp.maximum(error, own_error(right, *solution))
-            return _Refinement(solution, (right, unmet), error, state.error, state.rounds + 1)
+            lost = state.rounding + precision * xp.abs(right)
+            errors = xp.maximum(error, own_error(xp.abs(right) + lost, *solution)), state.error
+            return _Refinement(solution, (right, unmet), *errors, state.rounds + 1, lost)
 
         def improving(state: _Refinement) -> Array:
             falling = (state.rounds < 4) | (state.error < state.last_error)
@@ -172,8 +174,8 @@ class KktSystem:
             return unfinished & falling & (state.rounds < _REFINEMENTS)
 
         zero = jax.tree.map(xp.zeros_like, (right, target))
-        start = _Refinement(zero, (right, target), reference, reference, xp.array(0))
-        (dx, dm), (_, unmet), error, _, rounds = repeat(improving, refine, start)
+        start = _Refinement(zero, (right, target), reference, reference, xp.array(0), zero[0])
+        (dx, dm), (_, unmet), error, _, rounds, _ = repeat(improving, refine, start)
         # What no dx can meet, as when duplicates disagree, was added to dm in every round.
         clash = target_size(unmet) > 4 * precision**NEED * reference
         dm = _plus(dm, xp.where(clash, rounds * stiffness, 0), unmet)

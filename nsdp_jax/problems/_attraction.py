@@ -18,8 +18,9 @@ from jax import Array
 from scipy.special import factorial
 
 from .. import Interior, Problem, Symmetric
+from .._inputs import known, real_and_finite
 from ..polynomial import Polynomial, monomials, quadratic_form, sum_of_squares, variables
-from ._instance import Instance, known, real_and_finite
+from ._instance import Instance
 from ._limits import check_size
 
 Tree = dict[str, Any]

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from .. import Problem, Symmetric
-from ._instance import Instance, as_floats, known, real_and_finite
+from .._inputs import as_floats, known, real_and_finite
+from ._instance import Instance
 from ._limits import check_size
 
 Tree = dict[str, Array]

@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 
 from .. import Problem
-from ._instance import Instance, known, real_and_finite
+from .._inputs import known, real_and_finite
+from ._instance import Instance
 from ._limits import check_size
 
 # No bar falls below this share of its starting volume, which keeps K invertible.

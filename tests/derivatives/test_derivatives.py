@@ -65,14 +65,15 @@ def test_nonconvex_problem_in_every_mode():
         ineq=lambda x, p: p[4] + x[1] / 5 - x[4],
     )
 
-    def outputs(p):
-        sol = nsdp.solve(problem, np.full(5, 0.3), p)
+    def outputs(p, tol=None):
+        sol = nsdp.solve(problem, np.full(5, 0.3), p, solver=nsdp.AugmentedLagrangian(tol))
         m = sol.multipliers
         parts = sol.x, sol.objective, m.psd[0] + m.psd[1], m.psd[2], m.eq, m.ineq
         return jnp.concatenate([jnp.ravel(part) for part in parts])
 
     p = np.array([1.0, 1.5, 0.5, 0.4, 2.0])
-    columns = [central_difference(outputs, p, direction, 1e-3) for direction in np.eye(5)]
+    exact = lambda p: outputs(p, 1e-9)  # a difference divides the error by its step
+    columns = [central_difference(exact, p, direction, 1e-3) for direction in np.eye(5)]
     assert_close(jax.jit(jax.jacfwd(outputs))(p), np.transpose(columns))
     assert_close(jax.jit(jax.jacrev(outputs))(p), np.transpose(columns))
 

@@ -8,7 +8,7 @@ from helpers import violation
 
 from benchmarks.synthesis import loop_norm
 from nsdp_jax import problems
-from nsdp_jax.problems._feedback.bfgs import bfgs
+from nsdp_jax._tuner.bfgs import bfgs
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::DeprecationWarning:control", "ignore::FutureWarning:control"

@@ -87,7 +87,7 @@ class Barrier(BarrierStart):
             Exit.SLOW: window_over & (gain < xp.maximum(_SLOW * gap, memory.least_gain)),
         }
         weights = weights._replace(
-            factor=weights.factor * xp.where(rules.is_jammed(progress), 2, 1)
+            factor=weights.factor * xp.where(rules.is_jammed(progress, self.linear), 2, 1)
         )
         memory = memory._replace(gain=xp.where(window_over, 0, gain))
         return subproblem._replace(weights=weights, memory=memory), first_true(exits, Exit.NOT_YET)
@@ -145,7 +145,7 @@ class Barrier(BarrierStart):
         tighten = ~stretch & (runaway | costly)
 
         alpha = xp.where((exit == Exit.SOLVED) & self.linear, progress.step_length, 1)
-        reduction = rules.next_reduction(memory.reduction, progress, alpha)
+        reduction = rules.next_reduction(memory.reduction, progress, alpha, not self.structure.has_matrices)
         divisor = rules.mu_reduction(reduction, progress, alpha, barrier_gap, found.gap_tolerance)
         slack_part = found.duality_gap - found.infeasibility_cost
         divisor = xp.clip(_LAG * barrier_gap / (slack_part + tiny(size)), 1, divisor)
@@ -158,8 +158,10 @@ class Barrier(BarrierStart):
             least = xp.maximum(least, xp.sqrt(_STIFFER * mu / stiffness))
         least = xp.where(tighten, 0, least)
         widths = self._next_widths(subproblem, xp.where(tighten, 2, divisor), mu, least)
+        # If only a matrix is running away, the equations may be what pulls it out.
+        kept = runaway & xp.all(xp.abs(point.at.values.eq) <= subproblem.limit / 2 * self.units.rows.eq)
         eq_weight = xp.minimum(
-            xp.where(tighten, rules.LEAST_REDUCTION, 1) * memory.eq_weight, 1 / eps(mu)
+            xp.where(tighten & ~kept, rules.LEAST_REDUCTION, 1) * memory.eq_weight, 1 / eps(mu)
         )
         least_gain = SETTLED / 4 * found.scales.value
         stretches = memory.stretches + stretch

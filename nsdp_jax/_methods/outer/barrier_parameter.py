@@ -8,10 +8,12 @@ from jax import Array
 from ..._numerics.backend import xp
 from .base import Progress
 
-# mu falls by at least the first factor. That doubles after a quick subproblem, and grows tenfold
-# after one of a single step, up to the second: the monotone strategy of Fiacco and McCormick, made
-# superlinear.
-LEAST_REDUCTION, MOST_REDUCTION = 5.0, 1000.0
+# mu falls by the first factor, which doubles after each quick subproblem up to the second. That
+# is the monotone strategy of Fiacco and McCormick, made superlinear.
+LEAST_REDUCTION, MOST_REDUCTION = 5.0, 100.0
+# With scalar inequalities alone, a single step earns this much more, and the limit rises as much.
+# Matrices must stay near the central path: away from it, x is only as exact as the root of mu.
+_SCALAR_HASTE = 5.0
 # A subproblem is quick if it took at most this many steps, which only make up for the change in mu.
 RECENTRING_STEPS = 2
 # A step that was cut short ends a subproblem only if it predicted this fraction of the barrier gap.
@@ -42,16 +44,21 @@ def is_centred(progress: Progress, barrier_gap: Array, linear: bool) -> Array:
     )
 
 
-def is_jammed(progress: Progress) -> Array:
-    """Whether steps crawl along a cone's boundary, far from the centre. Then mu is doubled."""
-    return _is_far_from_centre(progress) & ~_is_long(progress) & ~progress.checked
+def is_jammed(progress: Progress, linear: bool) -> Array:
+    """Whether steps crawl along a cone's boundary, far from the centre. Then mu is doubled.
+
+    A linear problem whose steps stay short has no interior, and there mu would double for ever.
+    """
+    crawling = _is_far_from_centre(progress) & ~_is_long(progress) & ~progress.checked
+    return crawling & (progress.steps <= RECENTRING_STEPS) if linear else crawling
 
 
-def next_reduction(last: Array, progress: Progress, step_length: Array) -> Array:
+def next_reduction(last: Array, progress: Progress, step_length: Array, scalars: bool) -> Array:
     """The factor 1 / sigma by which <G, Z> is to fall."""
     quick = (progress.steps <= RECENTRING_STEPS) & ~progress.on_boundary & (step_length == 1)
-    faster = xp.where(progress.steps <= 1, 10, 2) * last
-    return xp.where(quick, xp.minimum(faster, MOST_REDUCTION), LEAST_REDUCTION)
+    haste = _SCALAR_HASTE if scalars else 1
+    faster = 2 * xp.where(progress.steps <= 1, haste, 1) * last
+    return xp.where(quick, xp.minimum(faster, haste * MOST_REDUCTION), LEAST_REDUCTION)
 
 
 def mu_reduction(

@@ -16,6 +16,7 @@ from ..._numerics.arrays import diagonal_matrix, eps, largest, outer, total
 from ..._numerics.backend import xp
 from ..._numerics.control import when
 from ..._numerics.linalg import eigh
+from . import barrier_parameter as rules
 from .base import Subproblem, Warm, violation_limit
 
 # The barrier fades beyond a scaled slack of `_REACH`.
@@ -25,9 +26,8 @@ _REACH = 0.1
 _LEAST_REACH, LARGE_GAP = 0.01, 1e-3
 # The damping sets in when the root mean square of x - x0 is this many typical sizes.
 _DAMPING_RADIUS = 20.0
-# Near a solution, m mu_0 is the old multipliers' duality gap plus this fraction of |f|, and mu
-# first falls by this factor.
-WARM, _WARM_REDUCTION = 1e-3, 100.0
+# Near a solution, m mu_0 is the old multipliers' duality gap plus this fraction of |f|.
+WARM = 1e-3
 
 
 class Opening(NamedTuple):
@@ -123,7 +123,7 @@ class BarrierStart:
         # The damping must outweigh the barrier's push, which is 1 for each eigenvalue.
         radii = _DAMPING_RADIUS * self._extent * x.size**0.5 * units.typical
         damping = Damping(x, radii, 2.0 * self.structure.order * self._has_barrier)
-        reduction = zero + xp.where(near, _WARM_REDUCTION, self._opening.reduction)
+        reduction = zero + xp.where(near, rules.MOST_REDUCTION, self._opening.reduction)
         # Equations are all but hard. More weight would bury the curvature along them in rounding.
         memory = Memory(reduction, zero + eps(x) ** -0.4, zero, zero, xp.array(0), xp.array(False))
         eq_weight = self._eq_weight(memory, mu, units.objective)

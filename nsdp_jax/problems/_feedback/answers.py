@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..._systems.closed_loop import loop_of
 from .._instance import Instance
 from .builders import designs_of, feedthrough, point_of
-from .closed_loop import loop_of
 from .inequalities import Tree
 from .start import find_start
 
@@ -68,9 +68,8 @@ def draw_starts(instance: Instance, count: int, *, seed: int = 0) -> Tree:
     inverse, h2 = np.asarray(args["T_inverse"], float), "gamma" not in instance.x0
     rng, starts = np.random.default_rng(seed), [instance.x0]
     for _ in range(count - 1):
-        K, P, level = find_start(designs, np.asarray(mask), h2, args["max_gain"] is not None, rng)[
-            0
-        ]
-        P = inverse.mT @ P.reshape(inverse.shape) @ inverse * level / float(args["level"])
+        start, _ = find_start(designs, np.asarray(mask), h2, args["max_gain"] is not None, rng)
+        K, root, level = start.K, start.root.reshape(inverse.shape) @ inverse, start.level
+        P = root.mT @ root * level / float(args["level"])
         starts.append(point_of(K, P, level, h2))
     return jax.tree.map(lambda *leaves: jnp.asarray(np.stack(leaves)), *starts)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import warnings
 from typing import Any
 
 import jax
@@ -9,15 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from ... import Symmetric
-from .._instance import Instance, known, real_and_finite
+from ..._inputs import known, real_and_finite
+from ..._systems.given import as_given
+from ..._systems.modes import why_unstable
+from ..._systems.plant import Design, Plant, from_matrices
+from ..._systems.reading import common_step, from_systems, is_system
+from ..._tuner.guesses import natural_gains
+from .._instance import Instance
 from .._limits import check_size
-from .audit import OutputFeedback, as_given
-from .gains import GainSpace, natural_gains
+from .audit import OutputFeedback
 from .inequalities import H2, HINF, WORST_H2, Tree, dissipation, squared_sizes
-from .modes import hidden_mode
-from .plant import Design, Plant, from_matrices
-from .start import HEADROOM, Start, find_start
-from .systems import common_step, from_systems, is_system
+from .start import HEADROOM, Start, find_start, task_of
 
 # The loop must dissipate this share of what the start does. That makes the inequality strict,
 # so that it proves stability even where P is singular.
@@ -28,6 +31,9 @@ _ROOM = 1 + _MARGIN**0.5
 _CANCELLED = 1e-6
 # The search for a start keeps dense matrices of this order, and inverts them.
 _MOST_GAINS = 4_000
+# With more entries in P than this, a solve takes minutes.
+_MANY_UNKNOWNS = 1_500
+_TUNE = "`nsdp_jax.tuning.tune` needs no Lyapunov matrix, and takes hundreds of states."
 
 _squared_sizes = jax.jit(squared_sizes)
 
@@ -55,7 +61,7 @@ def _coordinates(designs: list[Design], start: Start, stable: bool) -> Tree:
     feasible, so that is enough. From any other, gamma and P could go to 0 together, so a second
     margin stays fixed.
     """
-    T = np.linalg.cholesky(start.P).mT
+    T = start.root
     inverse, identity, margins = np.linalg.inv(T), np.eye(T.shape[-1]), []
     for design, *both in zip(designs, T, inverse, strict=True):
         design = design.widened(len(identity) - len(design.plant.A)).transformed(*both)
@@ -88,20 +94,10 @@ def _refuse_infinite_h2(designs: list[Design], mask: np.ndarray) -> None:
         groups = [[design._replace(D22=None)] for design in designs]
         mask = np.ones(designs[0].plant.gain_shape, bool)
     for group in groups:
-        K = GainSpace.of(group, mask, True).origin
+        task = task_of(group, mask, True)
+        K = task.family.gain(task.admissible(np.zeros(mask.sum())))
         if any(feedthrough(design, K).any() for design in group):
             raise ValueError("The H2 norm is infinite: no gain makes D11 + D12 K D21 zero.")
-
-
-def _why_unstable(designs: list[Design]) -> str | None:
-    for index, design in enumerate(designs):
-        if mode := hidden_mode(design):
-            name = f"plant {index}" if len(designs) > 1 else "the plant"
-            return (
-                f"No controller stabilises {name}: it has an {mode}. If the mode is a weight's, "
-                "move that pole to where it is stable."
-            )
-    return None
 
 
 def _read(matrices: tuple[Any, ...], nmeas: Any, ncon: Any, dt: Any) -> tuple[Plant, Any, Any, Any]:
@@ -132,17 +128,31 @@ def _check_size(plant: Plant, order: int, pattern: Any) -> None:
             f"K has {free:,} free entries, and the search for a start can take {_MOST_GAINS:,}. "
             "Lower `order`, or give a `pattern`."
         )
-    check_size(
-        f"A loop of {states:,} states",
-        entries=count * ((states + sum(plant.D11.shape[-2:])) ** 2 + states**2),
-        dense=gains + count * states * (states + 1) // 2,
-        advice="Lower `order`, or reduce the plant.",
-    )
+    what, unknowns = f"A loop of {states:,} states", count * states * (states + 1) // 2
+    entries = count * ((states + sum(plant.D11.shape[-2:])) ** 2 + states**2)
+    advice = f"Lower `order`, or reduce the plant. {_TUNE}"
+    check_size(what, entries=entries, dense=gains + unknowns, advice=advice)
+    if unknowns > _MANY_UNKNOWNS:
+        warnings.warn(f"{what} makes a solve of minutes or more. {_TUNE}", stacklevel=4)
+
+
+def _own_start(start: Any, mask: np.ndarray) -> Any:
+    if start is None:
+        return None
+    if isinstance(start, tuple) and hasattr(start, "D"):
+        start = jnp.block([[start[0], start[1]], [start[2], start[3]]])
+    K = real_and_finite("start", start)
+    if K.shape != mask.shape:
+        raise ValueError(f"`start` must be a K of shape {mask.shape}, but has shape {K.shape}.")
+    if (values := known(K)) is not None and values[~mask].any():
+        raise ValueError("`start` has entries that are not zero where `pattern` needs them to be.")
+    return K
 
 
 def _build(
-    plant: Plant, D22: Any, dt: Any, given: Any, pattern: Any, order: Any, max_gain: Any, h2: bool
+    read: tuple[Plant, Any, Any, Any], pattern: Any, order: Any, max_gain: Any, own: Any, h2: bool
 ) -> Instance:
+    plant, D22, dt, given = read
     if isinstance(order, bool) or not isinstance(order, int | np.integer) or order < 0:
         raise ValueError(f"`order` must be a whole number of controller states, not {order!r}.")
     if max_gain is not None:
@@ -151,29 +161,31 @@ def _build(
             raise ValueError(f"`max_gain` must be a positive number, not {max_gain}.")
     _check_size(plant, int(order), pattern)
     mask = _mask(tuple(int(size + order) for size in plant.gain_shape), pattern)
+    own = _own_start(own, mask)
     states, dtype = int(plant.A.shape[-1] + order), plant.A.dtype
     stack = (*plant.A.shape[:-2], states, states)
     problem = HINF if not h2 else H2 if len(stack) == 2 else WORST_H2
     shapes: Tree = dict.fromkeys(("T", "T_inverse", "margin", "fixed_margin"), stack)
     shapes |= {"start": mask.shape, "level": ()}
 
-    def prepare(designs: list[Design]) -> tuple[Tree, bool]:
-        start, stable = find_start(designs, mask, h2, max_gain is not None)
+    def prepare(designs: list[Design], own: Any) -> tuple[Tree, bool]:
+        own = None if own is None else np.asarray(own, float)
+        start, stable = find_start(designs, mask, h2, max_gain is not None, own=own)
         found = _coordinates(designs, start, stable) | {"start": start.K, "level": start.level}
         return {key: np.asarray(found[key], dtype).reshape(shapes[key]) for key in shapes}, stable
 
-    values = jax.tree.map(known, (plant, D22))
-    if len(jax.tree.leaves(values)) < len(jax.tree.leaves((plant, D22))):
+    values = jax.tree.map(known, (plant, D22, own))
+    if len(jax.tree.leaves(values)) < len(jax.tree.leaves((plant, D22, own))):
         like = {key: jax.ShapeDtypeStruct(shape, dtype) for key, shape in shapes.items()}
-        frozen = jax.lax.stop_gradient((plant, D22))
-        on_host = lambda plant, D22: prepare(designs_of(plant, D22, bool(dt)))[0]
+        frozen = jax.lax.stop_gradient((plant, D22, own))
+        on_host = lambda plant, D22, own: prepare(designs_of(plant, D22, bool(dt)), own)[0]
         args = jax.pure_callback(on_host, like, *frozen, vmap_method="sequential")
     else:
         designs = designs_of(values[0], values[1], bool(dt))
         if h2 and not dt:
             _refuse_infinite_h2(designs, mask)
-        args, stable = prepare(designs)
-        if not stable and (reason := _why_unstable(designs)):
+        args, stable = prepare(designs, values[2])
+        if not stable and (reason := why_unstable(designs)):
             # Programs rely on a result, not an error, for one static gain in continuous time.
             if order or dt or D22 is not None or len(stack) > 2:
                 raise ValueError(reason)
@@ -209,6 +221,7 @@ def hinf_output_feedback(
     order: int = 0,
     dt: Any = 0,
     max_gain: Any = None,
+    start: Any = None,
 ) -> Instance:
     """Find a controller that stabilises a plant and minimises the H-infinity norm from w to z.
 
@@ -217,7 +230,8 @@ def hinf_output_feedback(
     The objective bounds the norm. `sol.x["K"]` is [[A_K, B_K], [C_K, D_K]] for a controller with
     `order` states, which `controller` splits; with none, u = K y. `pattern` is a boolean mask of
     the entries of K that may be nonzero, and `max_gain` bounds K's largest singular value. `dt`
-    is as in python-control.
+    is as in python-control. `start` is a K of your own: if it stabilises the plant, the answer is
+    no worse.
 
     A python-control system may stand in for the matrices, as in
     `hinf_output_feedback(system, nmeas, ncon)`. A list of systems, or matrices with a leading
@@ -227,7 +241,7 @@ def hinf_output_feedback(
     norm `closed_loop` recomputes.
     """
     read = _read((A, B1, B, C1, C, D11, D12, D21, D22), nmeas, ncon, dt)
-    return _build(*read, pattern, order, max_gain, h2=False)
+    return _build(read, pattern, order, max_gain, start, h2=False)
 
 
 def h2_output_feedback(
@@ -247,10 +261,11 @@ def h2_output_feedback(
     order: int = 0,
     dt: Any = 0,
     max_gain: Any = None,
+    start: Any = None,
 ) -> Instance:
     """As `hinf_output_feedback`, for the H2 norm. The objective bounds its square.
 
     In continuous time the norm is finite only without feedthrough, so that is a constraint.
     """
     read = _read((A, B1, B, C1, C, D11, D12, D21, D22), nmeas, ncon, dt)
-    return _build(*read, pattern, order, max_gain, h2=True)
+    return _build(read, pattern, order, max_gain, start, h2=True)

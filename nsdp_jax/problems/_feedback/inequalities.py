@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ... import Problem
-from .plant import Design
+from ..._systems.plant import Design
 
 Tree = dict[str, Any]
 

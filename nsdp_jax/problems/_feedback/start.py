@@ -5,117 +5,152 @@ The search runs in balanced coordinates, so the plant's own units do not matter.
 
 import contextlib
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
-from .closed_loop import ClosedLoop, loop_of, peak_of
-from .gains import GainSpace, instability, observer_based, random_dynamic, random_static
-from .modes import SLIGHT, Lyapunov, balancing, rate
-from .plant import Design
-from .stabilise import lower_shift, push_poles
-from .tuning import lower_norm
+from ..._systems.closed_loop import ClosedLoop, loop_of, peak_of
+from ..._systems.modes import SLIGHT, Lyapunov, balancing, rate
+from ..._systems.plant import Design
+from ..._tuner.guesses import instability
+from ..._tuner.requirements import H2, Hinf
+from ..._tuner.search import Search
+from ..._tuner.task import Family, Task
 
-# Guesses to descend from. A controller with states has many minima, so it gets the best of a few.
-_GUESSES, _COMPARED = 8, 4
-# The start's bound, over the least that its storage function allows.
-HEADROOM = 1.2
-# From about this many states, tuning the gain alone takes less time than it saves the solver.
-_MANY_STATES = 16
+# The start's bound, over the least that its storage function allows; and the same for a start of
+# the user's, which the solve must not lose ground to.
+HEADROOM, _TIGHT = 1.2, 1.0001
+# Tuning ends at steps that gain less than this. The solve does the rest, and from a gain that has
+# run far towards infinity its certificate would be ill-conditioned.
+_ENOUGH = 1e-3
+# With more free entries than this, K is only made to stabilise.
+_MOST_TUNED = 200
 
 
 class Start(NamedTuple):
     K: np.ndarray
-    P: np.ndarray  # a storage function for each plant, in its own coordinates, over `level`
+    root: np.ndarray  # T, for each plant's storage function |T x|^2, over `level`
     level: np.ndarray  # a bound on the worst H-infinity norm, or on the worst squared H2 norm
 
 
-def _energy_certificate(loop: ClosedLoop, discrete: bool) -> tuple[np.ndarray, float]:
+def _energy_certificate(
+    loop: ClosedLoop, discrete: bool, weight: float
+) -> tuple[np.ndarray, float]:
     A, B, C, D = loop
     equation = Lyapunov(A, discrete)
     seen, everything = (equation.solve(Q, adjoint=True) for Q in (C.T @ C, np.eye(len(A))))
     own, other = (np.trace(B.T @ W @ B) for W in (seen, everything))
-    P = seen + everything * (own / other if own > 0 else 1)
+    P = seen + everything * weight * (own / other if own > 0 else 1)
     return P, np.trace(B.T @ P @ B) + discrete * np.sum(D**2) or 1.0
 
 
-def _peak_certificate(loop: ClosedLoop) -> tuple[np.ndarray, float]:
-    # The state joins the output, at the same gain, so the plant's own inequality is strict.
+def _peak_certificate(loop: ClosedLoop, headroom: float, weight: float) -> tuple[np.ndarray, float]:
+    # The state joins the output, at `weight` times its power, so the plant's own inequality is strict.
     A, B, C, D = loop.continuous
     identity = np.eye(len(A))
-    norm = lambda C, D: peak_of(ClosedLoop(A, B, C, D), (HEADROOM - 1) / 10)[0]
+    norm = lambda C, D: peak_of(ClosedLoop(A, B, C, D), (headroom - 1) / 10)[0]
     own, other = norm(C, D), norm(identity, 0 * B)
-    C, D = np.vstack([C, identity * (own / other if own * other else 1)]), np.vstack([D, 0 * B])
-    level = HEADROOM * norm(C, D) or 1.0
+    C, D = (
+        np.vstack([C, identity * (weight**0.5 * own / other if own * other else 1)]),
+        np.vstack([D, 0 * B]),
+    )
+    level = headroom * norm(C, D) or 1.0
     C, D = C / level, D / level
     R = D.T @ D - np.eye(B.shape[1])
     return scipy.linalg.solve_continuous_are(A, B, C.T @ C, R, s=C.T @ D), level
 
 
-def _certified(designs: Sequence[Design], K: np.ndarray, h2: bool) -> Start | None:
+def _certified(designs: Sequence[Design], K: np.ndarray, h2: bool, tight: bool) -> Start | None:
     """A point that satisfies the inequalities strictly, if K stabilises every plant."""
     # Rounding alone can put a pole on the stable side.
     if not instability(designs, K) < -(SLIGHT**2) * rate(designs[0]):
         return None
-    loops = [loop_of(design, K) for design in designs]
+    loops, (headroom, weight) = (
+        [loop_of(design, K) for design in designs],
+        (_TIGHT, _TIGHT - 1) if tight else (HEADROOM, 1),
+    )
     found = [
-        _energy_certificate(loop, designs[0].discrete) if h2 else _peak_certificate(loop)
+        _energy_certificate(loop, designs[0].discrete, weight)
+        if h2
+        else _peak_certificate(loop, headroom, weight)
         for loop in loops
     ]
     level = np.asarray(max(level for _, level in found))
     P = np.stack([P for P, _ in found]) / (level if h2 else 1)
-    np.linalg.cholesky(P)
-    return Start(K, P, level)
+    return Start(K, np.linalg.cholesky(P).mT, level)
 
 
-def _guesses(
-    first: Design, designs: Sequence[Design], space: GainSpace, rng: np.random.Generator | None
-) -> Iterator[Callable[[], np.ndarray]]:
-    order = len(designs[0].plant.A) - len(first.plant.A)
-    if rng is None and order and space.directions[:, :order, :order].any(0).all():
-        yield lambda: space.nearest(observer_based(first, order))
-    elif rng is None and not order:
-        yield lambda: np.zeros(len(space.directions))
-        yield lambda: push_poles(designs, space)
-    drawn = rng or np.random.default_rng(0)
-    static = lambda: random_static(designs, space, drawn)
-    dynamic = lambda: random_dynamic(designs[0], space, order, drawn)
-    yield from itertools.repeat(dynamic if order else static)
+X=dict(tight=False)
+def _modal(loop: ClosedLoop) -> np.ndarray:
+    """Coordinates of the loop's modes, each as easy to drive as to see. They keep slow ones apart."""
+    A, B, C, _ = loop.continuous
+    A, _, _, scale, _ = scipy.linalg.lapack.dgebal(A, scale=1)
+    poles, vectors = np.linalg.eig(A)
+    vectors = scale[:, None] * vectors
+    left = np.linalg.inv(vectors)
+    drive, see = np.linalg.norm(left @ B, axis=1), np.linalg.norm(C @ vectors, axis=0)
+    # A mode that w hardly reaches is sized as if it had a slight share of the greatest peak.
+    peaks = drive * see / -poles.real
+    sizes = np.where(peaks > SLIGHT * peaks.max(), -poles.real / drive, see / (SLIGHT * peaks.max()))
+    left = left * np.where(sizes > 0, sizes, 1)[:, None]
+    return np.where(poles.imag[:, None] < 0, left.imag, left.real)
 
 
+def _evened(K: np.ndarray, order: int) -> np.ndarray:
+    """The same controller, with its states scaled by powers of 2 so that B and C are alike."""
+    if not order:
+        return K
+    pooled = np.add.reduceat(np.add.reduceat(abs(K), range(order + 1), 0), range(order + 1), 1)
+    np.fill_diagonal(pooled, 0)
+    scale = scipy.linalg.lapack.dgebal(pooled, scale=1)[3]
+    rows, columns = (np.append(scale[:-1] / scale[-1], np.ones(size - order)) for size in K.shape)
+    return K * columns / rows[:, None]
+
+
+def task_of(plants: Sequence[Design], mask: np.ndarray, h2: bool) -> Task:
+    """The parameters are the entries of K that the mask leaves free."""
+    count = int(mask.sum())
+    first = np.zeros((count, *mask.shape))
+    first[np.arange(count), *np.nonzero(mask)] = 1
+
+    def gain(theta: np.ndarray) -> np.ndarray:
+        K = np.zeros(mask.shape)
+        K[mask] = theta
+        return K
+
+    family = Family(gain, lambda _: first, None, np.full(count, -np.inf), np.full(count, np.inf))
+    order = len(mask) - plants[0].plant.gain_shape[0]
+    return Task(list(plants), order, family, H2() if h2 else Hinf(), dt=1.0 * plants[0].discrete)
+
+
+@np.errstate(all="ignore")
 def find_start(
     plants: Sequence[Design],
     mask: np.ndarray,
     h2: bool,
     bounded: bool,
     rng: np.random.Generator | None = None,
+    own: np.ndarray | None = None,
 ) -> tuple[Start, bool]:
     """A start, at random if there is an `rng`; and whether its gain stabilises every plant.
 
     If the gain is `bounded`, it is not tuned, since that tends to make it large.
     """
-    order = len(mask) - plants[0].plant.gain_shape[0]
-    designs = [plant.widened(order) for plant in plants]
-    T = np.stack([balancing(design) for design in designs])
-    designs = [d.transformed(t, np.linalg.inv(t)) for d, t in zip(designs, T, strict=True)]
-    space = GainSpace.of(designs, mask, h2 and not designs[0].discrete)
-    # For the H-infinity norm, a quadratic cost would waste a controller's poles on slow weights.
-    polish = rng is None and (h2 or not order)
-    found: list[Start] = []
-    for guess in itertools.islice(_guesses(plants[0], designs, space, rng), _GUESSES):
-        try:
-            start = _certified(designs, lower_shift(designs, space, guess(), polish), h2)
-        except ValueError:  # a factorisation failed, as it can on a barely stable loop
-            continue
-        found += [start] if start else []
-        if len(found) == (_COMPARED if order and rng is None else 1):
-            break
-    if not found:
-        return Start(space.origin, T.mT @ T, np.asarray(1.0)), False
-    best = min(found, key=lambda start: float(start.level))
-    if len(best.P[0]) >= _MANY_STATES and not (h2 or bounded):
+    task = task_of(plants, mask, h2)
+    search = Search(task, np.zeros(mask.sum()) if own is None else own[mask], own is not None)
+    points = search.first_points() if rng is None else search.random_points(rng, 1)
+    untuned = points if own is not None else sorted(points, key=lambda point: point.rank)
+    gains = [point.K for point in untuned]
+    if points and not bounded and 0 < mask.sum() <= _MOST_TUNED:
+        gains.insert(0, _evened(search.race(points, _ENOUGH).K, task.order))
+    balanced = np.stack([balancing(design) for design in search.designs])
+    for K, modal in itertools.product(gains, (False, True)):
+        # A factorisation can fail on a barely stable loop.
         with contextlib.suppress(ValueError):
-            best = _certified(designs, lower_norm(designs, space, best.K), h2) or best
-    return best._replace(P=T.mT @ best.P @ T), True
+            T = np.stack([_modal(loop_of(d, K)) for d in search.designs]) if modal else balanced
+            designs = [d.transformed(t, np.linalg.inv(t)) for d, t in zip(search.designs, T, strict=True)]
+            if start := _certified(designs, K, h2, own is not None or X["tight"]):
+                return start._replace(root=start.root @ T), True
+    return Start(search.start.K, balanced, np.asarray(1.0)), False

@@ -6,16 +6,18 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.linalg
 
+from .._systems.modes import SLIGHT, Lyapunov, growth, rate
+from .._systems.plant import Design
 from .bfgs import bfgs
-from .gains import REGULARISATION, GainSpace, instability
-from .modes import SLIGHT, Lyapunov, growth, rate
-from .plant import Design
+from .guesses import REGULARISATION, GainSpace, instability
 
 # Each round keeps this share of the gap between the shift and the worst pole.
 _SHIFT_KEPT = 0.3
+# An unstable pole is at a local minimum once that gap is only this share of its growth.
+_STUCK = 1e-4
 # The most rounds, and descent steps in each; and the slope at which a round ends.
 _PATIENCE, _FLAT = 40, 1e-2
-# The price of log(1 + |theta|^2), which keeps the gain finite where the cost has no minimum.
+# The price of log(1 + |phi|^2), which keeps the gain finite where the cost has no minimum.
 _PRICE = 0.1
 
 
@@ -37,52 +39,58 @@ def _energy(design: Design, K: np.ndarray, shift: float) -> tuple[float, np.ndar
 
 
 def lower_shift(
-    designs: Sequence[Design], space: GainSpace, theta: np.ndarray, polish: bool
+    designs: Sequence[Design], space: GainSpace, phi: np.ndarray, polish: bool
 ) -> np.ndarray:
-    """A gain from a quadratic cost on shifted poles, with the shift lowered to zero."""
+    """phi from a quadratic cost on shifted poles, with the shift lowered to zero."""
 
-    def cost(theta: np.ndarray, shift: float) -> tuple[float, np.ndarray]:
-        K = space.gain(theta)
+    def cost(phi: np.ndarray, shift: float) -> tuple[float, np.ndarray]:
+        K = space.gain(phi)
+        if not np.isfinite(K).all():
+            return np.inf, np.zeros_like(phi)
         values, slopes = zip(*(_energy(d, K, shift) for d in designs), strict=True)
         value, slope = sum(values), sum(slopes, 0 * K)
         if not 0 < value < np.inf:
-            return np.inf, np.zeros_like(theta)
-        size = 1 + REGULARISATION * theta @ theta
-        gradient = space.slope(slope) / value + 2 * _PRICE * REGULARISATION * theta / size
+            return np.inf, np.zeros_like(phi)
+        size = 1 + REGULARISATION * phi @ phi
+        gradient = space.slope(phi, slope) / value + 2 * _PRICE * REGULARISATION * phi / size
         return np.log(value) + _PRICE * np.log(size), gradient
 
-    def descend(theta: np.ndarray, shift: float) -> np.ndarray:
-        for point in itertools.islice(bfgs(lambda theta: cost(theta, shift), theta), _PATIENCE):
+    def descend(phi: np.ndarray, shift: float) -> np.ndarray:
+        for point in itertools.islice(bfgs(lambda phi: cost(phi, shift), phi), _PATIENCE):
             if np.abs(point.gradient).max() < _FLAT:
                 break
         return point.x
 
-    speed, worst = rate(designs[0]), instability(designs, space.gain(theta))
+    speed, worst = rate(designs[0]), instability(designs, space.gain(phi))
     shift = worst + max(abs(worst), speed / 10)
-    for _ in range(_PATIENCE if theta.size else 0):
+    for _ in range(_PATIENCE if phi.size else 0):
         if worst < -SLIGHT * speed:
-            return space.gain(descend(theta, 0.0) if polish else theta)
-        theta = descend(theta, shift)
-        worst = instability(designs, space.gain(theta))
+            return descend(phi, 0.0) if polish else phi
+        phi = descend(phi, shift)
+        worst = instability(designs, space.gain(phi))
         shift = worst + _SHIFT_KEPT * (shift - worst)
-    return space.gain(theta)
+        if shift < worst * (1 + _STUCK):
+            break
+    return phi
 
 
 def push_poles(designs: Sequence[Design], space: GainSpace) -> np.ndarray:
-    """theta from BFGS on the worst pole, which stops once that is stable.
+    """phi from BFGS on the worst pole, which stops once that is stable.
 
     This moves an unstable mode that the quadratic cost hardly sees.
     """
 
-    def worst_of(design: Design, K: np.ndarray) -> tuple[float, np.ndarray]:
+    def worst_of(design: Design, phi: np.ndarray) -> tuple[float, np.ndarray]:
+        K = space.gain(phi)
         poles, left, right = scipy.linalg.eig(design.close(K)[0], left=True)
         index = growth(poles, design.discrete).argmax()
         pole, u, v = poles[index], left[:, index].conj(), right[:, index]
         slope = np.outer(u @ design.plant.B, design.plant.C @ v) / (u @ v or 1)
         slope = slope * np.exp(-1j * np.angle(pole) * design.discrete)
-        return float(growth(pole, design.discrete)), space.slope(design.pulled_back(K, slope.real))
+        slope = space.slope(phi, design.pulled_back(K, slope.real))
+        return float(growth(pole, design.discrete)), slope
 
-    worst = lambda t: max((worst_of(d, space.gain(t)) for d in designs), key=lambda w: w[0])
+    worst = lambda t: max((worst_of(d, t) for d in designs), key=lambda w: w[0])
     enough = -SLIGHT * rate(designs[0])
     # With no slope past `enough`, the line search goes no further.
     clipped = lambda t: found if (found := worst(t))[0] >= enough else (found[0], 0 * t)

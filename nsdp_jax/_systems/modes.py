@@ -1,10 +1,14 @@
 """A plant's speeds, Gramians and hidden modes, in NumPy."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import scipy.linalg
+import scipy.optimize
 from scipy.linalg import lapack
 
-from .plant import Design
+from .plant import Design, Plant
+from .realisation import reachable
 
 # Against the plant's own speeds and Gramians, this much counts as none.
 SLIGHT = 1e-6
@@ -69,7 +73,7 @@ def balancing(design: Design) -> np.ndarray:
     return T
 
 
-def hidden_mode(design: Design) -> str | None:
+def _hidden_mode(design: Design) -> str | None:
     """In words, a mode that is not stable and that no controller can move, by Hautus's test."""
     T, speed = balancing(design), rate(design)
     A, _, B, _, C, *_ = design.plant.transformed(T, np.linalg.inv(T))
@@ -84,4 +88,43 @@ def hidden_mode(design: Design) -> str | None:
             if scipy.linalg.svdvals(np.hstack(blocks))[-1] < SLIGHT:
                 pole = pole * (abs(pole) > SLIGHT * speed) + 0.0
                 return words.format(f"{pole if pole.imag else pole.real:.4g}")
+    return None
+
+
+def _linked(A: np.ndarray, B: np.ndarray) -> np.ndarray:
+    """The states to which a path of nonzero entries leads from an input."""
+    reached = B.any(1)
+    while not np.array_equal(reached, more := reached | A[:, reached].any(1)):
+        reached = more
+    return reached
+
+
+def movable_part(design: Design) -> tuple[Design, np.ndarray]:
+    """A minimal form of the map from u to y; and the other poles, which no controller moves.
+
+    In discrete time those are given less 1. The form's w and z are copies of u and y.
+    """
+    whole, B, C = design.motion(design.plant.A), design.plant.B, design.plant.C
+    kept = _linked(whole, B) & _linked(whole.T, C.T)
+    A, B, C = whole[kept][:, kept], B[kept], C[:, kept]
+    if kept.any():
+        A, _, _, scale, _ = lapack.dgebal(A, scale=1)
+        B, C = B / scale[:, None], C * scale
+        V = reachable(A, B, SLIGHT**2)
+        V = V @ reachable((V.T @ A @ V).T, (C @ V).T, SLIGHT**2)
+        A, B, C = V.T @ A @ V, V.T @ B, C @ V
+    poles, zero = np.linalg.eigvals(whole), np.zeros((len(C), B.shape[1]))
+    moved = scipy.optimize.linear_sum_assignment(np.abs(poles[:, None] - np.linalg.eigvals(A)))[0]
+    plant = Plant(A + design.discrete * np.eye(len(A)), B, B, C, C, zero, zero, zero)
+    return design._replace(plant=plant), np.delete(poles, moved)
+
+
+def why_unstable(designs: Sequence[Design]) -> str | None:
+    for index, design in enumerate(designs):
+        if mode := _hidden_mode(design):
+            name = f"plant {index}" if len(designs) > 1 else "the plant"
+            return (
+                f"No controller stabilises {name}: it has an {mode}. If the mode is a weight's, "
+                "move that pole to where it is stable."
+            )
     return None

@@ -66,7 +66,7 @@ def whole(system: Any, discrete: bool) -> Realisation:
     return Realisation(A, B / scale[:, None], C * scale, D)
 
 
-def _reachable(A: np.ndarray, B: np.ndarray, threshold: float) -> np.ndarray:
+def reachable(A: np.ndarray, B: np.ndarray, threshold: float) -> np.ndarray:
     """An orthonormal basis of span(B, A B, ...), without directions weaker than the threshold."""
     basis, block = B[:, :0], B / np.maximum(np.linalg.norm(B, axis=0), np.finfo(float).tiny)
     while block.size and basis.shape[1] < len(A):
@@ -112,8 +112,8 @@ def minimal(system: Any, discrete: bool) -> Realisation:
     noise = _uncertainty(system, points + discrete).max((1, 2), keepdims=True)
     allowed = np.clip(noise, _SAME_RESPONSE, _WORST_RESPONSE)
     for threshold in np.geomspace(allowed.max(), _SAME_RESPONSE**2, 16):
-        V = _reachable(A, B, threshold)
-        V = V @ _reachable((V.T @ A @ V).T, (C @ V).T, threshold)
+        V = reachable(A, B, threshold)
+        V = V @ reachable((V.T @ A @ V).T, (C @ V).T, threshold)
         smaller = Realisation(V.T @ A @ V, V.T @ B, C @ V, D)
         if (np.abs(smaller.response(points) - response) <= allowed * sizes).all():
             return smaller

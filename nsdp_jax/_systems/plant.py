@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from .._instance import real_and_finite
+from .._inputs import real_and_finite
 
 
 class Plant(NamedTuple):

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from .audit import Given
+from .given import Given
 from .realisation import minimal, redundant_poles, whole
 
 Matrices = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]

@@ -1,0 +1,32 @@
+"""Derivatives that are NaN, where 0 would be a wrong number."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+def poison(tangent: Array, shape: tuple[int, ...], healthy: Array) -> Array:
+    """0 if healthy, else NaN. In reverse, a cotangent of exactly 0 still gives 0.
+
+    That is what lets `jnp.where(sol.success, ...)` drop a failed solve. No linear function
+    does this, so it is posed as a linear solve, whose two directions can be given apart.
+    """
+    if 0 in shape:
+        return jnp.zeros(shape, tangent.dtype)
+    return lax.custom_linear_solve(
+        lambda v: v,
+        jnp.broadcast_to(tangent, shape),
+        solve=lambda _, v: jnp.where(healthy, jnp.zeros_like(v), jnp.nan),
+        transpose_solve=lambda _, v: jnp.where(healthy | (v == 0), jnp.zeros_like(v), jnp.nan),
+    )
+
+
+@jax.custom_jvp
+def opaque_one(x: Array) -> Array:
+    """1, with a NaN derivative: a factor for what depends on x in a way not followed here."""
+    return jnp.where(x[0] > 0, 1, 1).astype(x.dtype)
+
+
+@opaque_one.defjvp
+def _opaque_one_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return opaque_one(*primals), poison(jnp.sum(tangents[0]), (), jnp.array(False))

@@ -1,0 +1,1 @@
+"""Linear systems in NumPy: plants, loops, their norms, and reading python-control."""

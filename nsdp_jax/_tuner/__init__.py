@@ -1,0 +1,1 @@
+"""Tuning with the controller's parameters as the only unknowns, in NumPy."""

@@ -1,0 +1,126 @@
+"""Coordinates d about a point, in which a unit step changes the loop by about its own size.
+
+A change E of the gain is measured by |L E R|, against |T|, and by |E G|, on which the expansion in
+`loop.py` rests. So the steps are the same in any units of the parameters and of the signals.
+"""
+
+import numpy as np
+import scipy.linalg
+
+from .model import Model
+from .peaks import Peaks
+from .poles import guards
+from .requirements import Norm
+from .slots import Slots
+from .task import Point
+
+# The least eigenvalue of the metric, once it has a unit diagonal.
+_FLOOR = 1e-6
+# A pole with less damping than this falls between the frequencies of a sweep, so it adds its own.
+_LIGHT = 0.1
+# The sizes of the ports stay within this factor of those that balance the loop gain.
+_IMBALANCE = 64
+
+
+def _gram(changes: np.ndarray) -> np.ndarray:
+    """The mean inner products over frequency, for the axes (frequency, direction, row, column)."""
+    rows = changes.swapaxes(0, 1).reshape(changes.shape[1], -1)
+    return (rows @ rows.conj().T).real / len(changes)
+
+
+def _port_sizes(EG: np.ndarray, effects: np.ndarray, on_norms: np.ndarray) -> np.ndarray:
+    """For each entry of u, the size at which it has a unit effect on z.
+
+    One with next to none, such as the state behind a zero gain, is judged by what balances E G.
+    """
+    sizes = (effects + 1e-12 * effects.sum() + 1e-300) ** -0.5
+    squares = np.mean(np.abs(EG * sizes / sizes[:, None]) ** 2, 0)
+    invariants = on_norms + np.sum(np.sqrt(squares * squares.mT), (1, 2))
+    pooled = np.sqrt(np.tensordot(np.where(invariants > 0, 1 / invariants, 0), squares, 1))
+    np.fill_diagonal(pooled, 0)
+    change = scipy.linalg.lapack.dgebal(np.nan_to_num(pooled), scale=1)[3]
+    change = change / change[effects.argmax()]
+    return sizes * change / np.clip(change, 1 / _IMBALANCE, _IMBALANCE)
+
+
+def _metric(point: Point, E: np.ndarray) -> np.ndarray:
+    metric, driven = np.zeros((len(E), len(E))), E.any((0, 2))
+    norms = [wanted for wanted in point.task.requirements if isinstance(wanted, Norm)]
+    for loop in point.loops * bool(driven.any()):
+        poles = loop.continuous_poles
+        w = np.append(loop.sweep(2), poles.imag[poles.imag > -poles.real / _LIGHT])
+        own, effects = np.zeros_like(metric), np.zeros(driven.sum())
+        for norm in norms:
+            T, L, R, G = (response[0] for response in loop.ports(norm, w))
+            size = max(np.sum(np.abs(T) ** 2, (1, 2)).max(), (norm.bound or 0) ** 2) or 1
+            own += _gram(L[:, None] @ E @ R[:, None]) / size
+            effects += np.sum(np.abs(L[..., driven]) ** 2, (0, 1)) / size
+        EG = E[:, driven] @ G[:, None, :, driven]
+        sizes = _port_sizes(EG, effects, own.diagonal())
+        metric += (own + _gram(EG * sizes / sizes[:, None])) / len(point.loops)
+    return metric
+
+
+class Chart:
+    """theta + basis d + bend[d, d] keeps the feedthrough at zero, to second order."""
+
+    def __init__(self, point: Point) -> None:
+        self.point, theta, task = point, point.theta, point.task
+        first = task.family.first(theta)
+        metric = _metric(point, first)
+        idle = ~(metric.diagonal() > 0)
+        metric = metric + np.diag(idle / np.maximum(np.abs(theta), 1) ** 2)
+        scale = metric.diagonal() ** -0.5
+        slopes = task.feedthrough(point.K)[1]
+        self.equations = np.tensordot(slopes, first, ((1, 2), (1, 2)))
+        free = np.diag(scale)
+        if self.equations.any():
+            free = free @ scipy.linalg.null_space(self.equations * scale, 1e-12)
+            free = np.where(np.abs(free) > 1e-14 * scale[:, None], free, 0)
+        values, vectors = np.linalg.eigh(free.T @ metric @ free)
+        self.basis = free @ vectors / np.sqrt(np.maximum(values, _FLOOR))
+        self.directions = np.tensordot(self.basis.T, first, 1)
+        # Half the second derivative of K in d, with the axes (*K.shape, n, n).
+        self.bend = None
+        if task.family.second is not None:
+            self.bend = (
+                self.basis.T @ task.family.second(theta).transpose(2, 3, 0, 1) @ self.basis / 2
+            )
+            if self.equations.any():
+                undo = np.tensordot(np.linalg.pinv(self.equations), slopes, 1)
+                self.bend -= np.tensordot(first, np.tensordot(undo, self.bend, 2), (0, 0))
+
+    def _chained(self, slots: Slots) -> Slots:
+        if self.bend is None:
+            return slots
+        return slots._replace(second=slots.second + np.tensordot(slots.gradient, self.bend, 2))
+
+    def slots(self, row: int, level: float, earlier: np.ndarray) -> list[list[Slots]]:
+        """Of one requirement, for each plant."""
+        more = lambda measure: (earlier,) if isinstance(measure, Peaks) else ()
+        found = (m.slots(self.directions, level, *more(m)) for m in self.point.measures[row])
+        return [list(map(self._chained, parts)) for parts in found]
+
+    def bounds(self, radius: float) -> list[Slots]:
+        """Those that a step could reach."""
+        theta, family = self.point.theta, self.point.task.family
+        rows = np.vstack([self.basis, -self.basis])
+        room, reach = np.append(family.high - theta, theta - family.low), np.abs(rows).sum(1)
+        near = room < radius * reach
+        value, first = -room[near] / reach[near], rows[near] / reach[near, None]
+        return [Slots(value[:, None, None] / radius, first[:, None, None] / radius, None)] * bool(
+            near.any()
+        )
+
+    def guards(self, radius: float) -> list[Slots]:
+        found = (guards(loop, self.directions, radius) for loop in self.point.loops)
+        return [self._chained(slots) for parts in found for slots in parts]
+
+    def model(self, restoring: bool, earlier: np.ndarray) -> Model:
+        """Without its hard slots, which depend on the radius."""
+        point, flat = self.point, lambda rows: [s for parts in rows for s in parts]
+        levels = point.levels * (point.excess if restoring else 1)
+        limits = flat(flat(self.slots(1 + i, level, earlier)) for i, level in enumerate(levels))
+        if restoring:
+            return Model(limits, [], [])
+        return Model(flat(self.slots(0, point.values[0], earlier)), limits, [])

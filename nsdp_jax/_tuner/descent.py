@@ -1,0 +1,134 @@
+"""A trust-region method on the requirements, from a stabilising controller.
+
+It lowers the squared objective, with an exact penalty on the limits; or while `restoring`, the
+greatest ratio of a limit to its level. The loops' own norms and poles judge each step. The use of
+peaks as slots follows Apkarian and Noll (2006).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .chart import Chart
+from .model import Model, Step, solve_model
+from .task import Point
+
+# Relative gains of the squared objective: one that ends the descent, and one that is not worth
+# growing the controller for, or pushing a pole towards instability.
+_CONVERGED, _SLIGHT = 3e-9, 1e-5
+# The first radius, the least and the greatest.
+_RADIUS, _LEAST_RADIUS, _MOST_RADIUS = 0.3, 1e-9, 1e3
+# The most steps; and a descent also ends once this many have gained less than the share together.
+MOST_STEPS, _WINDOW, _CREEP = 400, 12, 2e-4
+# Frequencies of earlier peaks that stay in the model, so that the steps do not zigzag between them.
+_MEMORY = 6
+
+
+class End(NamedTuple):
+    point: Point
+    best: Point  # the least in `Point.rank` that was passed
+    price: float
+    earlier: np.ndarray
+    steps: int
+    at_infinity: bool  # what is left to gain needs ever larger parameters, or a slower pole
+
+
+def _weight(multipliers: list[np.ndarray]) -> float:
+    return sum(np.trace(Z, axis1=1, axis2=2).real.sum() for Z in multipliers)
+
+
+def priced_step(model: Model, radius: float, price: float) -> tuple[Step, float]:
+    """A step and the price that it used, which is raised while the limits' multipliers near it."""
+    step = solve_model(model, radius, price)
+    if model.limits and _weight(step.multipliers.limits) > price / 2 and price < 1e6:
+        return solve_model(model, radius, 5 * price), 5 * price
+    return step, price
+
+
+class Descent:
+    def __init__(self, point: Point, restoring: bool, radius: float = _RADIUS) -> None:
+        self.point = self.best = point
+        self.restoring, self.radius, self.price = restoring, radius, 10.0
+        self.earlier, self.guarded, self.growth = np.zeros(0), False, 0
+        self.chart: Chart | None = None
+
+    def _fall(self, trial: Point) -> float:
+        """In the merit, relative to the present point's."""
+        here = self.point
+        if self.restoring:
+            return 1 - trial.excess / here.excess if trial.measures else -np.inf
+        if trial.excess > max(here.excess, 1.1):
+            return -np.inf
+        return 1 - trial.values[0] / here.values[0] + self.price * (here.excess - trial.excess)
+
+    def _extended(self, trial: Point, change: np.ndarray, gain: float) -> Point:
+        """A fall beyond the model's promise suggests a power law, so the step is doubled."""
+        for doublings in range(1, 20):
+            further = self.point.moved_to(self.point.theta + 2**doublings * change, self.earlier)
+            more = self._fall(further) - self._fall(trial)
+            if not more > max(gain / 3 * (1 - self._fall(trial)), _SLIGHT):
+                break
+            trial = further
+        return trial
+
+    def _propose(self) -> tuple[Step, bool]:
+        """Also whether a guard holds the step back."""
+        self.chart = self.chart or Chart(self.point)
+        guards = self.chart.guards(self.radius) if self.guarded else []
+        model = self.chart.model(self.restoring, self.earlier)
+        model = model._replace(hard=guards + self.chart.bounds(self.radius))
+        step, self.price = priced_step(model, self.radius, self.price)
+        return step, _weight(step.multipliers.hard[: len(guards)]) > step.gain / 10
+
+    def _try(self, step: Step) -> bool:
+        """Take the step if it descends, and choose the next radius."""
+        assert self.chart is not None
+        here, change = self.point, self.chart.basis @ step.direction
+        trial = here.moved_to(here.theta + change, self.earlier)
+        ratio, length = self._fall(trial) / step.gain, np.linalg.norm(step.direction)
+        self.guarded |= not trial.measures
+        if not ratio > 0.25:
+            self.radius = length / 3
+        elif ratio > 0.7:
+            self.radius = min(max(self.radius, 2 * length), _MOST_RADIUS)
+        if not ratio > 0:
+            self.earlier = np.append(trial.worst_frequencies, self.earlier)[:_MEMORY]
+            return False
+        if ratio > 1.1 and not (self.restoring and trial.feasible):
+            trial = self._extended(trial, change, step.gain)
+        # A fixed frequency on the flank of a resonance would only hold the next step back.
+        w, poles = np.append(here.worst_frequencies, self.earlier), trial.loops[0].continuous_poles
+        self.earlier = w[np.abs(1j * w[:, None] - poles).min(1) > w / 10][:_MEMORY]
+        grew = np.abs(trial.K).max() > 1.05 * np.abs(here.K).max()
+        self.point, self.chart, self.growth = trial, None, (self.growth + 1) * grew
+        self.best = min(self.best, trial, key=lambda point: point.rank)
+        self.price = max(self.price / 2, 4 * _weight(step.multipliers.limits), 0.1)
+        return True
+
+    def _is_over(self) -> bool:
+        return self.point.feasible if self.restoring else not self.point.values[0] > 0
+
+    def run(self, enough: float = 0.0) -> End:
+        """`enough` is a gain so small that the descent may end, though it has not converged."""
+        gains, at_infinity, steps = [], False, 0
+        while steps < MOST_STEPS and not at_infinity:
+            done = self._is_over()
+            if not done:
+                steps, (step, held) = steps + 1, self._propose()
+                done = abs(step.gain) < _CONVERGED and step.solved
+            if done and self.point.verify():
+                break
+            if done:  # the search had missed a peak
+                self.chart, self.radius = None, max(self.radius, 0.01)
+                continue
+            here = self.point
+            if not step.gain > _CONVERGED:
+                self.radius /= 10
+            elif self._try(step):
+                gains.append(step.gain)
+                at_infinity = step.gain < _SLIGHT and (held or self.growth >= 3)
+            creeping = len(gains) >= _WINDOW and sum(gains[-_WINDOW:]) < _CREEP
+            settled = self.point is not here and max(gains[-3:]) < enough
+            if self.radius < _LEAST_RADIUS or creeping or settled:
+                break
+        return End(self.point, self.best, self.price, self.earlier, steps, at_infinity)

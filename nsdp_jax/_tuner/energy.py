@@ -1,0 +1,48 @@
+"""The squared H2 norm, tr(C X C') with A X + X A' + B B' = 0, and its expansion."""
+
+import numpy as np
+
+from .._systems.modes import Lyapunov
+from .._systems.plant import Design, Plant
+from .loop import Loop, channel
+from .requirements import Norm
+from .slots import Slots, Taylor, scalar_slots
+
+
+def _filtered(design: Design) -> Design:
+    """With w through sqrt(2) / (s + 1), which gives a Cayley transform the sampled loop's norm."""
+    A, B1, B, C1, C, D11, D12, D21 = design.plant
+    identity = np.eye(B1.shape[1])
+    A, B1 = np.block([[A, B1], [0 * B1.T, -identity]]), np.vstack([0 * B1, 2**0.5 * identity])
+    B, C1, C = np.pad(B, ((0, len(identity)), (0, 0))), np.hstack([C1, D11]), np.hstack([C, D21])
+    return design._replace(plant=Plant(A, B1, B, C1, C, 0 * D11, D12, 0 * D21))
+
+
+class Energy:
+    """In continuous time `value` leaves out the feedthrough, which the caller keeps at zero."""
+
+    def __init__(self, loop: Loop, norm: Norm) -> None:
+        design = channel(loop.continuous, norm)
+        self._design = _filtered(design) if loop.discrete else design
+        plant = self._design.plant
+        self._equation = Lyapunov(plant.A)
+        self._X = self._equation.solve(plant.B1 @ plant.B1.T)
+        value = np.vdot(plant.C1 @ self._X, plant.C1)
+        self.value = abs(value) if self._equation.stable else np.inf
+
+    def slots(self, E: np.ndarray, level: float) -> list[Slots]:
+        (_, B1, B, C1, C, _, D12, D21), D22, _ = self._design
+        X, P = self._X, self._equation.solve(C1.T @ C1, adjoint=True)
+        U, V = B.T @ P + D12.T @ C1, C @ X + D21 @ B1.T
+        gradient = 2 * (U @ X @ C.T + B.T @ P @ B1 @ D21.T)
+        # Each is the half of the gradient's change along a direction that the Hessian needs.
+        moved = np.array([U @ self._equation.solve(2 * _symmetric(B @ e @ V)) @ C.T for e in E])
+        direct = D12.T @ D12 @ E @ (C @ X @ C.T) + B.T @ P @ B @ E @ (D21 @ D21.T)
+        changes = 2 * moved + direct + gradient @ E.mT @ D22.T
+        second = np.tensordot(changes, E, ((1, 2), (1, 2)))
+        term = Taylor(self.value, np.tensordot(E, gradient, 2), second, gradient)
+        return scalar_slots([term.affine(1 / level)])
+
+
+def _symmetric(M: np.ndarray) -> np.ndarray:
+    return (M + M.T) / 2

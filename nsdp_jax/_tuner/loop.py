@@ -1,0 +1,133 @@
+"""A closed loop with a port for changes of its gain.
+
+With u = K y + v, let T, L, R and G be the maps w -> z, v -> z, w -> y and v -> y. A change E of
+the gain closes v = E y, so that
+
+    T(K + E) = T + L E (I - G E)^-1 R = T + L E R + L E G E R + ...
+
+Every derivative in the tuner comes from this. In discrete time A stands for A - I.
+"""
+
+import functools
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from .._systems.plant import Design, Plant
+from .requirements import Norm
+
+# Eigenvectors serve for the response if no pole's condition number is above this.
+_MODAL = 1e6
+
+
+def joined(design: Design) -> tuple[Any, Any, Any, Any]:
+    """(A, B, C, D) from (w, u) to (z, y)."""
+    A, B1, B, C1, C, D11, D12, D21 = design.plant
+    D22 = np.zeros(design.plant.gain_shape[::-1]) if design.D22 is None else design.D22
+    D = np.vstack([np.hstack([D11, D12]), np.hstack([D21, D22])])
+    return A, np.hstack([B1, B]), np.vstack([C1, C]), D
+
+
+def split(system: Any, ncon: int, nmeas: int, discrete: bool = False) -> Design:
+    """The inverse of `joined`."""
+    A, B, C, D = system
+    z, w = len(C) - nmeas, B.shape[1] - ncon
+    plant = Plant(A, B[:, :w], B[:, w:], C[:z], C[z:], D[:z, :w], D[:z, w:], D[z:, :w])
+    return Design(plant, D[z:, w:], discrete)
+
+
+def cayley(A: Any, B: Any, C: Any, D: Any) -> tuple[Any, Any, Any, Any]:
+    """The system in s = (z - 1) / (z + 1), for an A that stands for A - I."""
+    inverse = np.linalg.inv(2 * np.eye(len(A)) + A)
+    return A @ inverse, 2**0.5 * inverse @ B, 2**0.5 * C @ inverse, D - C @ inverse @ B
+
+
+def channel(design: Design, norm: Norm) -> Design:
+    """With only the entries of w and z that the norm takes."""
+    A, B1, B, C1, C, D11, D12, D21 = design.plant
+    w, z = (slice(None) if part is None else list(part) for part in (norm.inputs, norm.outputs))
+    return design._replace(plant=Plant(A, B1[:, w], B, C1[z], C, D11[z][:, w], D12[z], D21[:, w]))
+
+
+class Loop:
+    """`closed` is the loop as a plant whose control is v."""
+
+    def __init__(self, design: Design, K: np.ndarray) -> None:
+        plant, self.discrete = design.plant, design.discrete
+        D22 = np.zeros(K.T.shape) if design.D22 is None else design.D22
+        into = np.linalg.inv(np.eye(len(K)) - K @ D22)
+        out = np.eye(len(D22)) + D22 @ into @ K
+        plant = plant._replace(A=design.motion(plant.A), B=plant.B @ into, D12=plant.D12 @ into)
+        A, B1, C1, D11 = plant.close(K)
+        A, _, _, scale, _ = scipy.linalg.lapack.dgebal(A, scale=1)
+        left, C, D21 = scale[:, None], out @ plant.C, out @ plant.D21
+        closed = Plant(A, B1 / left, plant.B / left, C1 * scale, C * scale, D11, plant.D12, D21)
+        self.closed = Design(closed, D22 @ into, self.discrete)
+        self.poles, self.right = (m.astype(complex) for m in np.linalg.eig(A))
+
+    @property
+    def decays(self) -> np.ndarray:
+        """-Re s for each pole; in discrete time, for each step."""
+        p = self.poles
+        if not self.discrete:
+            return -p.real
+        return -np.log1p(np.maximum(2 * p.real + np.abs(p) ** 2, np.finfo(float).eps - 1)) / 2
+
+    @property
+    def stable(self) -> bool:
+        """By more than rounding alone could make it."""
+        return bool(self.decays.min() > 8 * np.finfo(float).eps * np.abs(self.poles).max())
+
+    @functools.cached_property
+    def left(self) -> np.ndarray:
+        try:
+            return np.linalg.inv(self.right)
+        except np.linalg.LinAlgError:
+            return np.linalg.pinv(self.right)
+
+    @functools.cached_property
+    def continuous(self) -> Design:
+        """`closed`, or its Cayley transform, which takes the same values on the boundary."""
+        if not self.discrete:
+            return self.closed
+        return split(cayley(*joined(self.closed)), *self.closed.plant.gain_shape)
+
+    @functools.cached_property
+    def continuous_poles(self) -> np.ndarray:
+        return self.poles / (2 + self.poles) if self.discrete else self.poles
+
+    @functools.cached_property
+    def _is_modal(self) -> bool:
+        conditions = np.sum(np.abs(self.left) * np.abs(self.right.T), 1)
+        return bool(conditions.min() > 0.5 and conditions.max() < _MODAL)
+
+    def sweep(self, per_decade: int) -> np.ndarray:
+        """Frequencies that span the poles, with 0 and one that stands for infinity."""
+        speeds = np.log10(np.abs(self.continuous_poles))
+        low, high = speeds.min() - 1.3, speeds.max() + 1.3
+        inner = np.logspace(low, high, int(per_decade * (high - low)) + 2)
+        return np.concatenate([[0], inner, [1e7 * inner[-1]]])
+
+    def response(self, B: Any, C: Any, D: Any, w: np.ndarray, derivatives: int = 0) -> np.ndarray:
+        """C (jw - A)^-1 B + D in `continuous`, and on a leading axis its derivatives in w."""
+        if self._is_modal:
+            r, B, C = 1 / (1j * w[:, None] - self.continuous_poles), self.left @ B, C @ self.right
+            powers = np.array([r, -1j * r**2, -2 * r**3][: derivatives + 1])
+            rows = (powers[..., None, :] * B.T).reshape(-1, len(B)) @ C.T
+            found = rows.reshape(*powers.shape[:2], *D.T.shape).mT
+        else:
+            A = self.continuous.plant.A
+            shifted = 1j * w[:, None, None] * np.eye(len(A)) - A
+            states = [np.linalg.solve(shifted, B[None])]
+            for order in range(1, derivatives + 1):
+                states.append(-1j * order * np.linalg.solve(shifted, states[-1]))
+            found = C @ np.array(states)
+        found[0] += D
+        return found
+
+    def ports(self, norm: Norm, w: np.ndarray, derivatives: int = 0) -> tuple[Any, Any, Any, Any]:
+        """The responses T, L, R and G."""
+        own = channel(self.continuous, norm)
+        whole, (z, k) = self.response(*joined(own)[1:], w, derivatives), own.plant.D11.shape
+        return whole[..., :z, :k], whole[..., :z, k:], whole[..., z:, :k], whole[..., z:, k:]

@@ -1,0 +1,162 @@
+"""The H-infinity norm, as the inequality T(jw)* T(jw) <= level I at each peak of the response."""
+
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from .loop import Loop, channel
+from .requirements import Norm
+from .slots import Slots
+
+# The grid's points in a decade, and the most rounds in which its peaks are refined.
+_DENSITY, _ROUNDS = 6, 14
+# The frequencies in a model. Each takes the singular values whose square has this share of the
+# level; a frequency whose greatest has less than the second share is left out.
+_SLOTS, _NEAR, _LOW = 16, 0.6, 0.02
+# However flat a peak is, it is taken to curve by this much over the distance to the nearest pole.
+_FLATTEST = 0.03
+# The relative accuracy to which the test over all frequencies fixes the squared norm.
+_ACCURACY = 2e-9
+
+
+def _adjoint(M: np.ndarray) -> np.ndarray:
+    return M.conj().mT
+
+
+def _by_pairs(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """left[:, k] @ right[:, l], with the axes (slot, row, column, k, l)."""
+    m, n, r, _ = left.shape
+    products = left.reshape(m, n * r, -1) @ right.swapaxes(1, 2).reshape(m, -1, n * r)
+    return products.reshape(m, n, r, n, r).transpose(0, 2, 4, 1, 3)
+
+
+class Peaks:
+    """`value` is the squared norm, as far as a search from the poles and `seeds` shows."""
+
+    def __init__(self, loop: Loop, norm: Norm, seeds: np.ndarray) -> None:
+        self._loop, self._norm, self._plant = loop, norm, channel(loop.continuous, norm).plant
+        poles, self._sweep = loop.continuous_poles, loop.sweep(_DENSITY)
+        light = poles[poles.imag > -2 * poles.real]
+        beside = light.imag + np.outer([-1, 0, 1], light.real)
+        grid = np.unique(np.concatenate([self._sweep, beside.ravel(), seeds]))
+        grid = grid[np.append(True, np.diff(grid) > 1e-13 * grid[1:])]
+        heights = self._heights(grid)
+        self._swept, middle = np.interp(self._sweep, grid, heights), heights[1:-1]
+        is_top = (middle > heights[:-2]) & (middle >= heights[2:]) & (middle > _LOW * heights.max())
+        tops = 1 + np.flatnonzero(is_top)
+        around = tops[np.argsort(-heights[tops])[: 2 * _SLOTS], None] + [-1, 0, 1]
+        self.frequencies, self._tops = self._refined(grid[around], heights[around])
+        every = np.append(self._tops, heights)
+        self.value, self.worst = every.max(), np.append(self.frequencies, grid)[every.argmax()]
+
+    def _heights(self, w: np.ndarray) -> np.ndarray:
+        T = self._loop.response(self._plant.B1, self._plant.C1, self._plant.D11, w)[0]
+        if 1 in T.shape[1:]:
+            return np.sum(T.real**2 + T.imag**2, (1, 2))
+        T = T if T.shape[1] > T.shape[2] else T.mT
+        return np.linalg.eigvalsh(T.conj().mT @ T)[:, -1]
+
+    def _refined(self, w: np.ndarray, h: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Narrow brackets by parabolas through 1 / h, which are exact at a resonance."""
+        rows = np.arange(len(w))[:, None]
+        for _ in range(_ROUNDS):
+            if np.all(h.min(1) > (1 - 1e-8) * h[:, 1]):
+                break
+            (a, b, c), (left, right) = w.T, (np.diff(1 / h) / np.diff(w)).T
+            vertex = (a + b) / 2 - left * (c - a) / (2 * (right - left))
+            vertex = np.where(np.isfinite(vertex), vertex, b)
+            spread = np.abs(vertex - b) / 30 + 1e-5 * np.minimum(b - a, c - b)
+            new = [vertex - spread, vertex + spread / 9, vertex + spread, (a + b) / 2, (b + c) / 2]
+            trials = np.clip(new, a, c).T
+            w = np.hstack([w, trials])
+            h = np.hstack([h, self._heights(trials.ravel()).reshape(trials.shape)])
+            order = np.argsort(w, 1)
+            best = 1 + h[rows, order][:, 1:-1].argmax(1)
+            kept = order[rows, best[:, None] + [-1, 0, 1]]
+            w, h = w[rows, kept], h[rows, kept]
+        return w[:, 1], h[:, 1]
+
+    def _crossings(self, level: float) -> np.ndarray:
+        """Frequencies among which are all where a singular value is `level`: the eigenvalues of a
+        Hamiltonian (Boyd, Balakrishnan and Kabamba, 1989), on the axis or not.
+        """
+        A, B, _, C, _, D, *_ = self._plant
+        even = (np.linalg.norm(C) / level / (np.linalg.norm(B) or 1)) ** 0.5 or 1
+        B, C, D = B * even, C / level / even, D / level
+        states = scipy.linalg.block_diag(A, -A.T)
+        into, out = scipy.linalg.block_diag(B, -C.T), scipy.linalg.block_diag(C, B.T)
+        through = np.block([[D, -np.eye(len(D))], [-np.eye(len(D.T)), D.T]])
+        if np.linalg.norm(D, 2) < 0.999:
+            roots = np.linalg.eigvals(states - into @ np.linalg.solve(through, out))
+        else:  # the same as a pencil, since `through` is nearly singular
+            mass = np.diag(np.repeat([1.0, 0], [len(states), len(through)]))
+            roots = scipy.linalg.eigvals(np.block([[states, into], [out, through]]), mass)
+        return np.unique(np.append(0, np.abs(roots[np.isfinite(roots)].imag)))
+
+    def verified(self) -> "Peaks":
+        """With any peak that the search missed. Between two crossings, the midpoint shows one."""
+        found = self
+        while found.value > 0:
+            level = found.value * (1 + _ACCURACY)
+            edges = found._crossings(level**0.5)
+            between = np.append((edges[1:] + edges[:-1]) / 2, 2 * edges[-1])
+            above = between[found._heights(between) > level]
+            higher = Peaks(self._loop, self._norm, np.append(above, found.frequencies))
+            if not above.size or not higher.value > found.value:
+                break
+            found = higher
+        return found
+
+    def _chosen(self, level: float, earlier: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The slots' frequencies, and which of them follow a peak.
+
+        Peaks and the two ends come first, then `earlier` peaks, then the highest of the sweep.
+        """
+        w = np.concatenate([self.frequencies, self._sweep, earlier])
+        heights = np.concatenate([self._tops, self._swept, np.full(len(earlier), 0.75 * level)])
+        moving = np.arange(len(w)) < len(self._tops)
+        plain = (np.arange(len(w)) < len(w) - len(earlier)) & (w > 0) & (w < self._sweep[-1])
+        rank = heights * np.where(plain & ~moving, 0.25, 1)
+        # A controller with more states can make more peaks level.
+        count = _SLOTS + 2 * min(self._plant.gain_shape) + 2 * np.sum(self._tops > _NEAR * level)
+        best = np.argsort(-rank)[:count]
+        best = best[(heights[best] > _LOW * level) | (best == best[0])]
+        return w[best], moving[best]
+
+    def slots(self, E: np.ndarray, level: float, earlier: np.ndarray) -> list[Slots]:
+        """T*T / level on its leading singular vectors, at frequencies that drift with the step."""
+        w, moving = self._chosen(level, earlier)
+        T, L, R, G = self._loop.ports(self._norm, w, 2)
+        values, V = np.linalg.eigh(_adjoint(T[0]) @ T[0] / level)
+        values, V = values[:, ::-1], V[..., ::-1] / level**0.5
+        highest = max(1, values.max())
+        T, R, n, r = T @ V, R @ V, len(E), max(1, np.sum(values > _NEAR * highest, 1).max())
+        # The frequency is variable number n. J is the derivative of T, and F that of T*T.
+        ER, seen = E @ R[0][:, None], _adjoint(T[0][..., :r]) @ L
+        J = np.concatenate([L[0][:, None] @ ER, T[1][:, None]], 1)
+        F = _adjoint(T[0])[:, None] @ J[..., :r] + _adjoint(J) @ T[0][:, None, :, :r]
+        # The other singular vectors enter through a Schur complement.
+        gaps = np.sqrt(highest - values[:, None, r:, None])
+        tall = np.concatenate([J[..., :r], F[:, :, r:] / gaps], 2)
+        Y, pushed = _by_pairs(_adjoint(tall), tall), seen[:2, :, None] @ E
+        mixed = pushed[1] @ R[0][:, None, :, :r] + pushed[0] @ R[1][:, None, :, :r]
+        Y[..., :n, :n] += 2 * _by_pairs(pushed[0] @ G[0][:, None], ER[..., :r])
+        Y[..., :n, n] += 2 * np.moveaxis(mixed, 1, -1)
+        Y[..., n, n] += _adjoint(T[0][..., :r]) @ T[2][..., :r]
+        Y = Y + Y.conj().swapaxes(1, 2)
+        Y, F = (Y + Y.mT) / 4, np.moveaxis(F[:, :, :r], 1, -1)
+
+        drift = moving[:, None] * self._drift(w, values[:, :r], F, Y)
+        lift = np.concatenate([np.broadcast_to(np.eye(n), (len(w), n, n)), drift[:, None]], 1)
+        second = lift.mT[:, None, None] @ Y @ lift[:, None, None]
+        half = np.einsum("mau,myb->mabuy", seen[0], R[0][..., :r])
+        gradient = half + half.conj().swapaxes(1, 2)
+        return [Slots(values[:, :r, None] * np.eye(r), F @ lift[:, None], second, gradient)]
+
+    def _drift(self, w: np.ndarray, values: np.ndarray, F: Any, Y: Any) -> np.ndarray:
+        """dw / dd, for the greatest eigenvalue to stay stationary in w."""
+        gaps = np.maximum(values[:, :1] - values[:, 1:], 1e-9)[..., None]
+        row = (Y[:, 0, 0, -1] + np.sum(F[:, 1:, 0, -1:].conj() * F[:, 1:, 0] / gaps, 1)).real
+        width = np.abs(1j * w[:, None] - self._loop.continuous_poles).min(1)
+        return row[:, :-1] / np.maximum(-row[:, -1], _FLATTEST / width**2)[:, None]

@@ -1,0 +1,118 @@
+"""Inequalities that keep poles in a region.
+
+Where two poles meet, neither is differentiable, but their sum and product are. So a close pair is
+bounded through those, as in the Routh-Hurwitz and Jury tests.
+"""
+
+import numpy as np
+import scipy.optimize
+
+from .loop import Loop
+from .requirements import Poles
+from .slots import Slots, Taylor, scalar_slots
+
+# The region is narrowed by this share, so that the poles are inside it when the slots nearly hold.
+_MARGIN = 1e-6
+# Two poles are a pair if they are apart by less than this share of their distance to instability.
+_CLOSE = 0.8
+# The most poles in a model, for each kind of bound.
+_MOST = 8
+# A guard leaves a pole this share of its distance to instability.
+_LEFT = 0.1
+
+
+def _clusters(loop: Loop, among: np.ndarray) -> list[list[int]]:
+    """The slowest poles, alone or in close pairs. One of a conjugate pair stands for both."""
+    poles, decays, clusters = loop.poles, loop.decays, []
+    waiting = list(among[np.argsort(decays[among], kind="stable")])
+    while waiting and len(clusters) < _MOST:
+        i = waiting.pop(0)
+        reach = _CLOSE * abs(np.expm1(-decays[i]) if loop.discrete else decays[i])
+        fits = (j for j in waiting if (poles[i] + poles[j]).imag == 0)
+        j = min(fits, key=lambda j: abs(poles[j] - poles[i].conjugate()), default=None)
+        positive = not loop.discrete or poles[i].real > reach - 1
+        close = j is not None and abs(poles[i] - poles[j]) < reach and positive
+        if j is not None and (close or poles[i].imag):
+            waiting.remove(j)
+        clusters.append([i, j] if close else [i])
+    return clusters
+
+
+def _expanded(loop: Loop, cluster: list[int], E: np.ndarray) -> tuple[list[Taylor], np.ndarray]:
+    """The diagonal of the cluster's own matrix, and the product of its other two entries."""
+    plant, terms = loop.closed.plant, []
+    b, c = loop.left @ plant.B, plant.C @ loop.right
+    coupling = b[cluster] @ E @ c[:, cluster]
+    for place, i in enumerate(cluster):
+        apart = loop.poles[i] - loop.poles
+        apart[cluster] = np.inf
+        apart[np.abs(apart) <= 1e-9 * abs(loop.poles[i])] = np.inf
+        second = b[i] @ E @ (loop.closed.D22 + c / apart @ b) @ (E @ c[:, i]).T
+        gradient = np.outer(b[i], c[:, i])
+        terms.append(Taylor(loop.poles[i], coupling[:, place, place], second, gradient))
+    return terms, np.outer(coupling[:, 0, -1], coupling[:, -1, 0])
+
+
+def _decay_terms(loop: Loop, cluster: list[int], E: np.ndarray, decay: float) -> list[Taylor]:
+    """Each is at most 0 where the cluster decays so fast, and 1 at the edge of stability."""
+    terms, cross = _expanded(loop, cluster, E)
+    one, other = terms if len(terms) == 2 else (terms[0], terms[0].conjugate())
+    cross, total = cross * (len(terms) - 1), one.plus(other)
+    if loop.discrete:  # |z|^2 - 1 is the poles' sum plus their product
+        edge, room = np.expm1(-decay), -np.expm1(-2 * decay)
+        found = [total.plus(one.times(other, cross)).affine(1 / room, 1)]
+    else:
+        edge, found = -decay, [total.affine(0.5 / decay, 1)]
+    if len(terms) == 2:
+        product = one.affine(1, -edge).times(other.affine(1, -edge), cross)
+        found.append(product.affine(-(edge**-2)))
+    return found
+
+
+def guards(loop: Loop, E: np.ndarray, radius: float) -> list[Slots]:
+    """Slots, at most 0, for the poles that a step could make unstable. A peak need not warn."""
+    terms, decays = [], loop.decays
+    for cluster in _clusters(loop, np.arange(len(decays))):
+        for term in _decay_terms(loop, cluster, E, _LEFT * decays[cluster[0]]):
+            term = term.affine(1 / abs(term.value))
+            terms += [term] * bool(radius * np.abs(term.first.real).sum() > 0.5)
+    return scalar_slots(terms)
+
+
+class Region:
+    """`value` is at most 1 if the poles are inside. Those that match `fixed` ones are left out."""
+
+    def __init__(self, loop: Loop, wanted: Poles, fixed: np.ndarray, dt: float) -> None:
+        self._loop, self._wanted, self._dt = loop, wanted, dt or 1.0
+        matched = scipy.optimize.linear_sum_assignment(np.abs(loop.poles[:, None] - fixed))[0]
+        self._movable = np.delete(np.arange(len(loop.poles)), matched)
+        angles = np.angle(1 + loop.poles) if loop.discrete else loop.poles.imag
+        self._rates = (1j * angles - loop.decays)[self._movable] / self._dt
+        self.decay = float(np.min(-self._rates.real, initial=np.inf))
+        self.damping = float(np.min(-self._rates.real / np.abs(self._rates), initial=1))
+        nowhere = np.zeros((0, *loop.closed.plant.gain_shape))
+        self.value = max((term.value.real for term in self._terms(nowhere)), default=0.0)
+
+    @property
+    def holds(self) -> bool:
+        return self.decay >= self._wanted.decay and self.damping >= self._wanted.damping
+
+    def _terms(self, E: np.ndarray) -> list[Taylor]:
+        loop, terms = self._loop, []
+        if decay := self._wanted.decay * self._dt * (1 + _MARGIN):
+            for cluster in _clusters(loop, self._movable):
+                terms += [term.affine(1, 1) for term in _decay_terms(loop, cluster, E, decay)]
+        if self._wanted.damping:
+            widest, angles = np.arccos(self._wanted.damping), np.angle(-self._rates.conj())
+            worst = np.argsort(-angles)[:_MOST]
+            for i in self._movable[worst[angles[worst] > 0]]:
+                s = _expanded(loop, [i], E)[0][0]
+                if loop.discrete:
+                    z = 1 + s.value
+                    s = s.mapped(np.log(z), 1 / z, -(z**-2))
+                logarithm = s.mapped(np.log(-s.value), 1 / s.value, -(s.value**-2))
+                terms.append(logarithm.affine(1j, 1 - widest * (1 - _MARGIN)))
+        return terms
+
+    def slots(self, E: np.ndarray, level: float) -> list[Slots]:
+        return scalar_slots([term.affine(1 / level) for term in self._terms(E)])

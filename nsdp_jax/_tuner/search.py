@@ -1,0 +1,167 @@
+"""From any start to the best local minimum among a few first points."""
+
+import contextlib
+import functools
+import itertools
+from collections.abc import Callable, Iterable, Iterator
+
+import numpy as np
+
+from .._systems.modes import balancing, movable_part
+from .._systems.plant import Design
+from . import guesses, riccati
+from .descent import Descent, End
+from .guesses import GainSpace
+from .requirements import H2, Poles
+from .stabilise import lower_shift, push_poles
+from .task import Point, Task
+
+Guess = Callable[[], np.ndarray]
+
+# Guesses that may be tried for one stabilising controller. A free controller with states has many
+# minima, so it gets a few first points.
+_GUESSES, _COMPARED = 8, 4
+# First points are compared once their steps gain less than this.
+ROUGHLY = 1e-3
+# The first radius for the way back from a slight violation, over that violation.
+_WAY_BACK = 10.0
+
+
+def _balanced(design: Design) -> Design:
+    T = balancing(design)
+    return design.transformed(T, np.linalg.inv(T))
+
+
+def _slowed(design: Design, decay: float) -> Design:
+    """A plant whose loops are stable just where this one's decay so fast."""
+    plant, factor = design.plant, np.exp(decay)
+    if design.discrete:
+        return design._replace(plant=plant._replace(A=factor * plant.A, B=factor * plant.B))
+    return design._replace(plant=plant._replace(A=plant.A + decay * np.eye(len(plant.A))))
+
+
+def improve(point: Point, enough: float = 0.0) -> End:
+    """Meet the limits, then lower the objective. A feasible point is never made worse."""
+    steps = 0
+    if not point.feasible:
+        end = Descent(point, True).run()
+        if not end.point.feasible:
+            return end
+        point, steps = end.point, end.steps
+    end = Descent(point, False).run(enough)
+    last, steps = end.point, steps + end.steps
+    last.verify()
+    if not last.feasible:
+        back = Descent(last, True, min(_WAY_BACK * (last.excess - 1), 0.1)).run()
+        last, steps = back.point, steps + back.steps
+    others = [other for other in (end.best, point) if other.rank < last.rank]
+    for other in others:
+        other.verify()
+    # A point that is only within rounding of the last has not been shown to be stationary.
+    passed = [
+        other
+        for other in others
+        if other is point or other.rank[1] < last.rank[1] * (1 - 1e-6) or not last.feasible
+    ]
+    return end._replace(point=min([last, *passed], key=lambda point: point.rank), steps=steps)
+
+
+class Search:
+    """`own` says whether the start is a user's, and not merely zero."""
+
+    def __init__(self, task: Task, theta: np.ndarray, own: bool) -> None:
+        self.task, self._own, self.steps = task, own, 0
+        self.designs = [plant.widened(task.order) for plant in task.plants]
+        self.start = self._at(task.admissible(theta))
+        self.start.verify()
+
+    def _at(self, theta: np.ndarray) -> Point:
+        return Point(self.task, self.designs, theta, np.zeros(0))
+
+    @functools.cached_property
+    def _balanced(self) -> list[Design]:
+        """The quadratic cost works in these coordinates, so the plant's own units do not matter."""
+        return list(map(_balanced, self.designs))
+
+    @functools.cached_property
+    def _space(self) -> GainSpace:
+        return GainSpace.of(self.task, self._balanced[0], self.start.theta)
+
+    @functools.cached_property
+    def _slowed(self) -> list[Design]:
+        """The plants for a bound on the decay, if there is one."""
+        task = self.task
+        decay = max((p.decay for p in task.limits if isinstance(p, Poles)), default=0)
+        parts = [movable_part(plant)[0] for plant in task.plants] if decay else []
+        widened = (part.widened(task.order) for part in parts if len(part.plant.A))
+        return [_balanced(_slowed(design, decay * (task.dt or 1))) for design in widened]
+
+    @property
+    def _has_free_states(self) -> bool:
+        order, affine = self.task.order, self.task.family.second is None
+        return bool(order and affine and self._space.directions[:, :order, :order].any(0).all())
+
+    def _first_guesses(self) -> Iterator[Guess]:
+        task, space, plant = self.task, self._space, self.task.plants[0]
+        if self._has_free_states:
+            methods = [riccati.least_peak] * (not isinstance(task.objective, H2))
+            for method in [*methods, riccati.observer_based]:
+                K = lambda method=method: riccati.fitted(method(plant), plant, task.order)
+                yield lambda K=K: space.nearest(K() - space.origin)
+        if self._own or not task.order:
+            yield lambda: np.zeros(len(space.directions))
+            yield lambda: push_poles(self._balanced, space)
+
+    def _random_guesses(self, rng: np.random.Generator) -> Iterator[Guess]:
+        task, space, designs = self.task, self._space, self._balanced
+        draws: list[Guess] = [lambda: guesses.random_nearby(space, rng)] * self._own
+        if not task.order and task.family.second is None:
+            draws.insert(0, lambda: guesses.random_static(designs, space, rng))
+        elif not self._own or self._has_free_states:
+            draws.insert(0, lambda: guesses.random_dynamic(designs[0], space, task.order, rng))
+        return itertools.cycle(draws)
+
+    def _stabilised(self, phi: np.ndarray, polish: bool) -> Point:
+        phi = lower_shift(self._balanced, self._space, phi, polish)
+        point = self._at(self._space.parameters(phi))
+        if self._slowed and not point.feasible:
+            faster = lower_shift(self._slowed, self._space, phi, False)
+            point = min(point, self._at(self._space.parameters(faster)), key=lambda p: p.rank)
+        return point
+
+    def _points(self, source: Iterable[Guess], count: int, polish: bool) -> list[Point]:
+        found: list[Point] = []
+        for guess in itertools.islice(source, _GUESSES + count - 1):
+            # A factorisation can fail on a barely stable loop, or a Riccati equation.
+            with contextlib.suppress(ValueError):
+                point = self._stabilised(guess(), polish)
+                found += [point] * bool(np.isfinite(point.values).all())
+            if len(found) == count:
+                break
+        return found
+
+    def first_points(self) -> list[Point]:
+        """Stabilising ones. The start leads, if it is one."""
+        own = [self.start] * bool(np.isfinite(self.start.values).all())
+        if not len(self._space.directions):
+            return own
+        source = itertools.chain(
+            self._first_guesses(), self._random_guesses(np.random.default_rng(0))
+        )
+        # For the H-infinity norm, a quadratic cost would waste a controller's poles on slow weights.
+        polish = not self.task.order or isinstance(self.task.objective, H2)
+        count = _COMPARED if self.task.order and not self._own else 1
+        found = self._points(source, count, polish)
+        return own + [p for p in found if not (own and np.array_equal(p.theta, self.start.theta))]
+
+    def random_points(self, rng: np.random.Generator, count: int) -> list[Point]:
+        movable = count and len(self._space.directions)
+        return self._points(self._random_guesses(rng), count, False) if movable else []
+
+    def race(self, points: list[Point], enough: float) -> Point:
+        """The best of the points, after each is improved. A tie goes to the first."""
+        ends = [improve(point, enough) for point in points]
+        self.steps += sum(end.steps for end in ends)
+        best = min(ends, key=lambda end: end.point.rank).point
+        ties = lambda point: point.rank <= (best.rank[0], best.rank[1] * (1 + enough))
+        return next(end.point for end in ends if ties(end.point))

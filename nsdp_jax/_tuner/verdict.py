@@ -1,0 +1,63 @@
+"""What the model about the last point shows: how nearly optimal it is, and the multipliers."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .chart import Chart
+from .descent import MOST_STEPS, End, priced_step
+from .model import Step
+from .task import Point
+
+# As in `solve`: the relative errors that are `successful` and `acceptable`.
+_TOL, _ACCEPTABLE = 1e-7, 1e-3
+# Only in a region of the first radius does a model's minimum rule out negative curvature.
+_RADII = 0.03, 1e-3, 3e-5
+# A norm this small against the plant's own is zero, and so a global minimum.
+_ZERO = 1e-12
+
+
+class Examination(NamedTuple):
+    error: float  # what the model could still gain, or its slope if it has no minimum nearby
+    second_order: bool
+    step: Step
+
+
+def examine(chart: Chart, end: End, restoring: bool, guarded: bool) -> Examination:
+    model, found = chart.model(restoring, end.earlier), []
+    for radius in _RADII:
+        hard = (chart.guards(radius) if guarded else []) + chart.bounds(radius)
+        step, price = priced_step(model._replace(hard=hard), radius, max(end.price, 10))
+        if price > max(end.price, 10):
+            step = priced_step(model._replace(hard=hard), radius, 1e4 * price)[0]
+        inside = np.linalg.norm(step.direction) < 0.9 * radius
+        # Halved, since the model is of the norm's square.
+        error = abs(step.gain) / 2 / (1 if inside else radius) if step.solved else np.inf
+        found.append(Examination(error, radius == _RADII[0], step))
+        if error <= _TOL:
+            break
+    return min(found, key=lambda examination: examination.error)
+
+
+def _is_zero(point: Point) -> bool:
+    norm, plant = np.linalg.norm, point.task.plants[0].plant
+    size = norm(plant.C1) * norm(plant.B1) / (norm(plant.A) or 1) + norm(plant.D11)
+    return bool(point.values[0] <= (_ZERO * size) ** 2)
+
+
+def result_of(end: End) -> str:
+    """For a point whose loops are stable, and whose norms are verified."""
+    point = end.point
+    if point.feasible and _is_zero(point):
+        return "successful"
+    chart, restoring = Chart(point), not point.feasible
+    error, second_order, _ = examine(chart, end, restoring, False)
+    if error <= _TOL and second_order and not end.at_infinity:
+        return "locally_infeasible" if restoring else "successful"
+    if error > _ACCEPTABLE:
+        error = examine(chart, end, restoring, True).error
+    if restoring and error <= _ACCEPTABLE * min(1, point.excess - 1):
+        return "locally_infeasible"
+    if not restoring and error <= _ACCEPTABLE:
+        return "acceptable"
+    return "max_steps_reached" if end.steps >= MOST_STEPS else "stalled"
