@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from . import harness, plots, reliability, scale, speed, synthesis, waits
+from . import harness, plots, reliability, scale, speed, synthesis, tuned, waits
 from .applications import table as applications
 from .classics import table as classics
 from .harness import Row, Settings
@@ -36,13 +36,15 @@ TABLES = {
     "weighted-correlation": Table(speed.weighted_correlation, plot=plots.time_against_size),
     "batch": Table(speed.batch, plot=plots.time_against_size),
     "sdplib-speed": Table(speed.sdplib, speed.sdplib_summary, plots.performance_profile),
-    "control-speed": Table(speed.control, speed.control_summary, plots.performance_profile),
+    "tune": Table(tuned.small_plants, tuned.summary),
+    "column": Table(tuned.column),
+    "requirements": Table(tuned.several_requirements, reliability.count_right),
     "first-call": Table(speed.first_call),
     "first-answer": Table(waits.first_answer, waits.first_answer_summary),
     "compiling": Table(waits.compiling),
     "large-correlation": Table(scale.large_correlation),
     "large-sdplib": Table(scale.large_sdplib, reliability.count_right),
-    "large-plants": Table(scale.large_plants, reliability.count_right),
+    "large-plants": Table(tuned.large_plants, tuned.summary),
     "sparse": Table(scale.sparse, reliability.count_right),
     "growth": Table(scale.growth, plot=plots.time_against_size),
 }

@@ -17,7 +17,8 @@ from nsdp_jax.problems import Instance
 from . import judge
 
 # The least H-infinity norms seen, by short searches.
-LARGE_PLANTS = {"HE6": 192.4, "JE3": 5.096, "AC14": 102.5, "EB5": 2.0564, "CSE2": 0.02}
+LARGE_PLANTS = {"HE6": 192.35, "JE3": 5.096, "AC14": 101.71, "EB5": 2.0564, "CSE2": 0.02}
+LARGE_PLANTS |= {"BDT2": 0.8163, "CDP": 30.01, "CM4": 0.8165}
 # PENLAB 1.04's local optima (Fiala, Kocvara and Stingl).
 TRUSS_VOLUMES = {"tim": 12086.520, "t3x3": 8.1776804}
 

@@ -24,11 +24,15 @@ class Design(NamedTuple):
     bounds: dict[str, tuple[float, float]]
 
     def tuned(self) -> tuning.Design:
-        asked: Any = {"minimise": self.minimise, "subject_to": self.subject_to, "bounds": self.bounds}
+        asked: Any = {
+            "minimise": self.minimise,
+            "subject_to": self.subject_to,
+            "bounds": self.bounds,
+        }
         return tuning.tune(*self[:3], nmeas=1, ncon=1, throw=False, **asked)
 
     def measure(self, params: Any, norm: Callable[..., float] = judge.system_norm) -> np.ndarray:
-        """The objective, and each requirement over its limit, on loops that python-control closes."""
+        """The objective, and each requirement over its limit, on python-control's loops."""
         control, dt = importlib.import_module("control"), self.plants[0].dt
         K = control.ss(*map(np.asarray, self.controller(params)), dt)
         loops = [plant.lft(K) for plant in self.plants]
@@ -92,7 +96,9 @@ def seeded(seed: int) -> Design:
     else:
         minimise = tuning.Hinf(outputs=[0])
         limits += [tuning.H2(outputs=[2], bound=scale * rng.uniform(0.55, 0.9))]
-    return Design(plants, controller, start, minimise, limits, dict.fromkeys(start, (0, 10)) | bounds)
+    return Design(
+        plants, controller, start, minimise, limits, dict.fromkeys(start, (0, 10)) | bounds
+    )
 
 
 def _python_control_norm(A: Any, B: Any, C: Any, D: Any, kind: str, discrete: bool) -> float:
@@ -100,7 +106,11 @@ def _python_control_norm(A: Any, B: Any, C: Any, D: Any, kind: str, discrete: bo
     if (np.abs(poles).max() - 1 if discrete else poles.real.max()) > -1e-9:
         return 1e3
     system = control.ss(A, B, C, D, discrete)
-    return float(control.linfnorm(system)[0] if kind == "hinf" else control.norm(system, 2, print_warning=False))
+    return float(
+        control.linfnorm(system)[0]
+        if kind == "hinf"
+        else control.norm(system, 2, print_warning=False)
+    )
 
 
 def slsqp(design: Design) -> dict[str, float]:
@@ -130,7 +140,12 @@ def column(gain: float = 1.0) -> tuple[np.ndarray, ...]:
     entries = [(12.8, 16.7, 1), (-18.9, 21, 3), (6.6, 10.9, 7), (-19.4, 14.4, 3)]
     lag = lambda k, T, delay: control.tf(gain * k, [T, 1]) * control.tf(*control.pade(delay, 2))
     A, B, C, _ = control.ssdata(control.append(*(control.ss(lag(*entry)) for entry in entries)))
-    B, C, one, zero = B @ np.vstack([np.eye(2)] * 2), np.kron(np.eye(2), [1, 1]) @ C, np.eye(2), np.zeros((2, 2))
+    B, C, one, zero = (
+        B @ np.vstack([np.eye(2)] * 2),
+        np.kron(np.eye(2), [1, 1]) @ C,
+        np.eye(2),
+        np.zeros((2, 2)),
+    )
     # The weights are (s / 2 + 0.04) / (s + 4e-5) on the error, and 0.5 on u.
     A, B = np.block([[A, 0 * B], [-C, -4e-5 * one]]), np.block([[0 * B, B], [one, zero]])
     C = np.block([[-C / 2, (0.04 - 2e-5) * one], [0 * C, zero], [-C, zero]])

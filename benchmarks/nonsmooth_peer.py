@@ -22,13 +22,11 @@ def _norm_and_gradient(plant: judge.Plant, K: np.ndarray) -> tuple[float, np.nda
     return peak, np.outer(left[:, 0].conj() @ into, out_of @ right[0].conj()).real
 
 
-def bfgs(
-    plant: judge.Plant, K: np.ndarray, target: float, time_limit: float
-) -> tuple[float, np.ndarray]:
-    """The time and the gain at which it meets the target, or gives up. It restarts when stuck."""
+def bfgs(plant: judge.Plant, K: np.ndarray, time_limit: float) -> tuple[float, np.ndarray]:
+    """The time and the gain at which no step descends, even after a restart, or time runs out."""
     since, inverse, fresh = time.perf_counter(), np.eye(K.size), True
     value, gradient = _norm_and_gradient(plant, K)
-    while value > target and time.perf_counter() - since < time_limit:
+    while time.perf_counter() - since < time_limit:
         direction = -(inverse @ gradient.ravel()).reshape(K.shape)
         slope, low, high, length = np.vdot(gradient, direction), 0.0, np.inf, 1.0
         # Bisection for the weak Wolfe conditions, which can hold across a kink.

@@ -8,9 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import nsdp_jax as nsdp
-from nsdp_jax import problems
 
-from . import data, harness, judge, nonsmooth_peer, reliability, sparse_problems, speed
+from . import data, harness, judge, reliability, sparse_problems, speed
 from .harness import Row, Settings
 
 _TIME_LIMIT = 1800
@@ -34,38 +33,6 @@ def large_sdplib(settings: Settings) -> Iterator[Row]:
         if shutil.which("csdp"):
             row["CSDP seconds"] = speed.csdp_seconds(settings, name, optima[name])
         yield row
-
-
-def _plant_row(settings: Settings, name: str) -> Row:
-    """BFGS starts where the builder's tuning does, and stops within 1% of the least norm known."""
-    plant, least = data.plant(settings.folder, name), data.LARGE_PLANTS[name]
-    excess = lambda K: 100 * (judge.hinf_norm(plant, K) / least - 1)
-    # A gain with a bound is not tuned, however loose the bound.
-    untuned = lambda: problems.hinf_output_feedback(*plant, max_gain=1e30)
-    untuned()
-    (_, start, _), searching = harness.timed(untuned)
-    seconds, K = nonsmooth_peer.bfgs(
-        plant, np.asarray(start["K"]), 1.01 * least, settings.time_limit
-    )
-    instance, building = harness.timed(lambda: problems.hinf_output_feedback(*plant))
-    sol, row = harness.solve(instance)
-    return {
-        "name": name,
-        "states": len(plant[0]),
-        "finding a stable gain": searching,
-        "whole builder": building,
-        "start % above": excess(instance.x0["K"]),
-        "% above": excess(sol.x["K"]),
-        "right": excess(sol.x["K"]) <= 1,
-        **row,
-        "BFGS % above": excess(K),
-        "BFGS seconds": seconds,
-    }
-
-
-def large_plants(settings: Settings) -> Iterator[Row]:
-    for name in settings.chosen(data.LARGE_PLANTS):
-        yield _row(settings, name, _plant_row, settings, name)
 
 
 def _sparse_row(name: str, size: int) -> Row:

@@ -14,7 +14,7 @@ import numpy as np
 import nsdp_jax as nsdp
 from nsdp_jax import problems
 
-from . import bilinear_peers, conic_peers, data, harness, judge, reliability
+from . import conic_peers, data, harness, judge, reliability
 from .harness import Row, Settings
 
 # The shift in the geometric mean of SDPLIB times, in seconds.
@@ -158,72 +158,6 @@ def sdplib_summary(rows: list[Row], settings: Settings) -> Row:
         summary[f"times as long as {name}, over {len(ratios)} files"] = harness.geometric_mean(
             ratios
         )
-    return summary
-
-
-def _time_to_target(
-    instance: problems.Instance, plant: judge.Plant, target: float
-) -> tuple[float | None, int | None]:
-    """The time and steps of the shortest run that meets the target, to within a tenth."""
-    run = lambda steps: nsdp.solve(*instance, max_steps=steps, throw=False, compiled=True)
-    meets = lambda steps: judge.hinf_at_most(plant, np.asarray(run(steps).x["K"]), target)
-    most, short, steps = int(run(None).stats.inner_steps), -1, 0
-    if not meets(most):
-        return None, None
-    while not meets(steps):
-        short, steps = steps, min(2 * steps + 1, most)
-    while steps - short > 1 + steps // 10:
-        middle = (short + steps) // 2
-        short, steps = (short, middle) if meets(middle) else (middle, steps)
-    return harness.timed(lambda: run(steps))[1], steps
-
-
-def control(settings: Settings) -> Iterator[Row]:
-    """All three start from the builder's gain. Only our time includes finding it."""
-    for name, plant, known in reliability.plants(settings, "hinf"):
-        jax.clear_caches()
-        instance, searching = harness.timed(
-            functools.partial(problems.hinf_output_feedback, *plant)
-        )
-        row: Row = {"name": name, "finding the start": searching}
-        target = 1.01 * known["hinf"]["value"]
-        row["start is short"] = not judge.hinf_at_most(plant, np.asarray(instance.x0["K"]), target)
-        row["solving"], row["steps"] = _time_to_target(instance, plant, target)
-        row["seconds"] = row["solving"] and row["solving"] + searching
-
-        A, B1, B, C1, C, D11, D12, D21 = plant
-        T, inverse, level = (np.asarray(instance.args[key]) for key in ("T", "T_inverse", "level"))
-        scaled = (
-            T @ A @ inverse,
-            T @ B1,
-            T @ B,
-            C1 @ inverse / level,
-            C @ inverse,
-            D11 / level,
-            D12 / level,
-            D21,
-        )
-        start = np.asarray(instance.x0["K"]), np.eye(len(A)), 1.0
-        for title, peer in (
-            ("IPOPT", bilinear_peers.ipopt),
-            ("convex-concave", bilinear_peers.convex_concave),
-        ):
-            seconds, K = peer(scaled, start, float(target / level), settings.time_limit)
-            row[f"{title} seconds"] = seconds if judge.hinf_at_most(plant, K, target) else None
-        yield row
-
-
-def control_summary(rows: list[Row], settings: Settings) -> Row:
-    found = times(rows)
-    summary: Row = {f"{name} within 1%": int(np.isfinite(ts).sum()) for name, ts in found.items()}
-    solving = [row["solving"] or np.inf for row in rows]
-    for what, ours in (("", found.pop("nsdp_jax")), (", our search left out", solving)):
-        for name, theirs in found.items():
-            # A start that already meets the target leaves nothing to time.
-            triples = zip(theirs, ours, rows, strict=True)
-            ratios = [t / o for t, o, row in triples if row["start is short"] and t + o < np.inf]
-            title = f"times as fast as {name}{what}, over {len(ratios)} plants"
-            summary[title] = harness.geometric_mean(ratios)
     return summary
 
 

@@ -57,7 +57,8 @@ def test_docstrings():
     assert scope["inside"] == pytest.approx(1) and scope["bend"] == pytest.approx(-4)
     assert scope["least"] == pytest.approx(-1)
     assert scope["slope"] == pytest.approx(1) and scope["sol"].x < -1
-    exec(*python_blocks(nsdp.compiler_options.__doc__), scope)
+    for function in (nsdp.compiler_options, nsdp.tuning.tune):
+        exec(*python_blocks(function.__doc__), scope)
 
 
 def test_links_and_the_reference_are_whole():
@@ -66,7 +67,7 @@ def test_links_and_the_reference_are_whole():
             assert (page.parent / target).exists(), (page.name, target)
 
     reference = (ROOT / "docs" / "reference.md").read_text()
-    modules = nsdp, problems, plot, nsdp.spectral, nsdp.polynomial
+    modules = nsdp, problems, plot, nsdp.tuning, nsdp.spectral, nsdp.polynomial
     assert all(f"`{name}" in reference for module in modules for name in module.__all__)
     tests = "".join(path.read_text() for path in ROOT.glob("tests/**/*.py"))
     cited = re.findall(r"`(test_\w+)`", (ROOT / "docs" / "mathematics.md").read_text())

@@ -27,6 +27,10 @@ def test_builders_plots_and_the_command_line_use_public_names():
         # The one exception is the private hook by which a builder checks its answer.
         allowed = {"_model", "_numerics"} if path.name == "audit.py" else set()
         assert set(imports(path)) & set(LAYERS) <= allowed, path
+    for path in (
+        p for part in ("tuning", "_tuner", "_systems") for p in PACKAGE.glob(f"{part}/*.py")
+    ):
+        assert set(imports(path)) & set(LAYERS) <= {"_numerics"}, path
     assert set(imports(PACKAGE / "_cli.py")) == {""}
 
 

@@ -1,4 +1,4 @@
-"""A test of stability on the systems as the user gave them, and not on a rounded or reduced copy."""
+"""A test of stability on the systems as the user gave them, not on a rounded or reduced copy."""
 
 from typing import Any, NamedTuple
 

@@ -73,10 +73,14 @@ def balancing(design: Design) -> np.ndarray:
     return T
 
 
+def balanced(design: Design) -> Design:
+    T = balancing(design)
+    return design.transformed(T, np.linalg.inv(T))
+
+
 def _hidden_mode(design: Design) -> str | None:
     """In words, a mode that is not stable and that no controller can move, by Hautus's test."""
-    T, speed = balancing(design), rate(design)
-    A, _, B, _, C, *_ = design.plant.transformed(T, np.linalg.inv(T))
+    (A, _, B, _, C, *_), speed = balanced(design).plant, rate(design)
     poles = np.linalg.eigvals(A)
     for pole in poles[growth(poles, design.discrete) >= -SLIGHT * speed]:
         shifted = (A - pole * np.eye(len(A))) / speed

@@ -105,6 +105,15 @@ class Descent:
         self.price = max(self.price / 2, 4 * _weight(step.multipliers.limits), 0.1)
         return True
 
+    def _polish(self, step: Step) -> None:
+        """Take a last, tiny step. Just beside a curved set of minima, curvature is negative."""
+        assert self.chart is not None
+        trial = self.point.moved_to(
+            self.point.theta + self.chart.basis @ step.direction, self.earlier
+        )
+        if self._fall(trial) > 0:
+            self.point, self.chart = trial, None
+
     def _is_over(self) -> bool:
         return self.point.feasible if self.restoring else not self.point.values[0] > 0
 
@@ -116,6 +125,8 @@ class Descent:
             if not done:
                 steps, (step, held) = steps + 1, self._propose()
                 done = abs(step.gain) < _CONVERGED and step.solved
+                if done:
+                    self._polish(step)
             if done and self.point.verify():
                 break
             if done:  # the search had missed a peak

@@ -19,7 +19,7 @@ _DECAY = 1e-3
 
 
 class GainSpace(NamedTuple):
-    """Parameters centre + basis phi, mirrored into their bounds. A unit of phi is of natural size."""
+    """Parameters centre + basis phi, mirrored into their bounds, with phi in natural units."""
 
     task: Task
     centre: np.ndarray
@@ -113,7 +113,7 @@ def random_dynamic(
 
 
 def random_nearby(space: GainSpace, rng: np.random.Generator) -> np.ndarray:
-    """phi for parameters within a factor of 20 of the centre's, and of natural size where it is 0."""
+    """phi for parameters within a factor of 20 of the centre's, or of natural size for a 0."""
     size, (low, high) = len(space.centre), space.task.family[-2:]
     natural = np.abs(space.basis).sum(1) * rng.normal(size=size) * 10 ** rng.uniform(-2, 0.5)
     scaled = space.centre * 10 ** rng.uniform(-1.3, 1.3, size)

@@ -69,7 +69,7 @@ class _Cone:
             self.A[..., :-2] += 2 * bend
 
     def newton_matrix(self) -> np.ndarray:
-        """Its part of the Schur complement in the HKM direction, and of the Lagrangian's Hessian."""
+        """Its part of the HKM direction's Schur complement, and of the Lagrangian's Hessian."""
         (m, r, _, size), both = self.A.shape, np.array([self.S, self.Z])
         self.roots = both.real**-0.5 if r == 1 else np.linalg.inv(np.linalg.cholesky(both))
         self.inverse, self.residual = (

@@ -117,7 +117,9 @@ class Peaks:
         heights = np.concatenate([self._tops, self._swept, np.full(len(earlier), 0.75 * level)])
         moving = np.arange(len(w)) < len(self._tops)
         plain = (np.arange(len(w)) < len(w) - len(earlier)) & (w > 0) & (w < self._sweep[-1])
-        rank = heights * np.where(plain & ~moving, 0.25, 1)
+        # Where the response is flat, every fourth point spans it better than the highest do.
+        spread = 0.2 + 0.02 * np.gcd(np.arange(len(w)), 4)
+        rank = heights * np.where(plain & ~moving, spread, 1)
         # A controller with more states can make more peaks level.
         count = _SLOTS + 2 * min(self._plant.gain_shape) + 2 * np.sum(self._tops > _NEAR * level)
         best = np.argsort(-rank)[:count]

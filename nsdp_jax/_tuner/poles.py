@@ -15,8 +15,8 @@ from .slots import Slots, Taylor, scalar_slots
 _MARGIN = 1e-6
 # Two poles are a pair if they are apart by less than this share of their distance to instability.
 _CLOSE = 0.8
-# The most poles in a model, for each kind of bound.
-_MOST = 8
+# The most poles in a model, for each kind of bound. Any this much too fast are left out.
+_MOST, _FAR = 8, 5.0
 # A guard leaves a pole this share of its distance to instability.
 _LEFT = 0.1
 
@@ -101,11 +101,13 @@ class Region:
         loop, terms = self._loop, []
         if decay := self._wanted.decay * self._dt * (1 + _MARGIN):
             for cluster in _clusters(loop, self._movable):
-                terms += [term.affine(1, 1) for term in _decay_terms(loop, cluster, E, decay)]
+                if not terms or loop.decays[cluster[0]] < _FAR * decay:
+                    terms += [term.affine(1, 1) for term in _decay_terms(loop, cluster, E, decay)]
         if self._wanted.damping:
             widest, angles = np.arccos(self._wanted.damping), np.angle(-self._rates.conj())
             worst = np.argsort(-angles)[:_MOST]
-            for i in self._movable[worst[angles[worst] > 0]]:
+            # Near the real axis the angle is not smooth, and far from its bound.
+            for i in self._movable[worst[angles[worst] > widest / 3]]:
                 s = _expanded(loop, [i], E)[0][0]
                 if loop.discrete:
                     z = 1 + s.value

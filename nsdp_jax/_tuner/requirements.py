@@ -28,7 +28,9 @@ def _entries(name: str, given: Any) -> tuple[int, ...] | None:
 @dataclasses.dataclass(frozen=True, repr=False)
 class _Printed:
     def __repr__(self) -> str:
-        shown = {k: list(v) if isinstance(v, tuple) else v for k, v in vars(self).items() if v}
+        shown = {
+            k: list(v) if isinstance(v, tuple) else f"{v:g}" for k, v in vars(self).items() if v
+        }
         return f"{type(self).__name__}({', '.join(f'{k}={v}' for k, v in shown.items())})"
 
 

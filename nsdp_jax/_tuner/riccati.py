@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg
 
 from .._systems.closed_loop import ClosedLoop, peak_of
-from .._systems.modes import balancing, rate
+from .._systems.modes import balanced, balancing, rate
 from .._systems.plant import Design, Plant
 from .guesses import REGULARISATION
 from .loop import cayley, joined, split
@@ -33,14 +33,18 @@ def _regulator(
     return -np.linalg.solve(R, B.T @ P + D.T @ C)
 
 
-def _balanced(design: Design) -> Design:
-    T = balancing(design)
-    return design.transformed(T, np.linalg.inv(T))
+def _scaled(design: Design) -> Design:
+    """With states scaled by powers of 2. Mixing them would round a slow weight's pole."""
+    _, B, C, _ = joined(design)
+    pooled = np.pad(np.abs(design.motion(design.plant.A)), (0, 1))
+    pooled[:-1, -1], pooled[-1, :-1] = np.abs(B).sum(1), np.abs(C).sum(0)
+    scale = scipy.linalg.lapack.dgebal(pooled, scale=1)[3]
+    return design.transformed(np.diag(scale[-1] / scale[:-1]), np.diag(scale[:-1] / scale[-1]))
 
 
 def observer_based(design: Design) -> Matrices:
     """The LQG controller."""
-    A, B1, B, C1, C, _, D12, D21 = _balanced(design).plant
+    A, B1, B, C1, C, _, D12, D21 = balanced(design).plant
     F = _regulator(A, B, C1, D12, design.discrete)
     L = _regulator(A.T, C.T, B1.T, D21.T, design.discrete).T
     A = A + B @ F + L @ (C if design.D22 is None else C + design.D22 @ F)
@@ -64,7 +68,7 @@ def _priced(plant: Plant, level: float) -> Plant:
 
 
 def _completed_square(plant: Plant, level: float) -> Plant:
-    """A plant r -> s with a square D12, and with |z|^2 - level^2 |w|^2 = |s|^2 - |r|^2 in any loop."""
+    """A plant r -> s with a square D12, in whose loops |s|^2 - |r|^2 = |z|^2 - level^2 |w|^2."""
     A, B1, B, C1, C, D11, D12, D21 = plant
     D, count = np.hstack([D11, D12]), B1.shape[1]
     R = D.T @ D - np.diag(level**2 * (np.arange(D.shape[1]) < count))
@@ -108,7 +112,7 @@ def _meets(plant: Plant, level: float) -> Matrices | None:
 
 def least_peak(design: Design) -> Matrices:
     """The central H-infinity controller, at a level found by bisection."""
-    design = _balanced(design)
+    design = _scaled(design)
     system = design.motion(design.plant.A), *joined(design)[1:]
     plant, D22, _ = split(cayley(*system) if design.discrete else system, *design.plant.gain_shape)
     unit = np.linalg.norm(plant.C1) * np.linalg.norm(plant.B1) / (np.linalg.norm(plant.A) or 1)

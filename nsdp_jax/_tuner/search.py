@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
-from .._systems.modes import balancing, movable_part
+from .._systems.modes import balanced, movable_part
 from .._systems.plant import Design
 from . import guesses, riccati
 from .descent import Descent, End
@@ -25,11 +25,6 @@ _GUESSES, _COMPARED = 8, 4
 ROUGHLY = 1e-3
 # The first radius for the way back from a slight violation, over that violation.
 _WAY_BACK = 10.0
-
-
-def _balanced(design: Design) -> Design:
-    T = balancing(design)
-    return design.transformed(T, np.linalg.inv(T))
 
 
 def _slowed(design: Design, decay: float) -> Design:
@@ -81,7 +76,7 @@ class Search:
     @functools.cached_property
     def _balanced(self) -> list[Design]:
         """The quadratic cost works in these coordinates, so the plant's own units do not matter."""
-        return list(map(_balanced, self.designs))
+        return list(map(balanced, self.designs))
 
     @functools.cached_property
     def _space(self) -> GainSpace:
@@ -94,7 +89,7 @@ class Search:
         decay = max((p.decay for p in task.limits if isinstance(p, Poles)), default=0)
         parts = [movable_part(plant)[0] for plant in task.plants] if decay else []
         widened = (part.widened(task.order) for part in parts if len(part.plant.A))
-        return [_balanced(_slowed(design, decay * (task.dt or 1))) for design in widened]
+        return [balanced(_slowed(design, decay * (task.dt or 1))) for design in widened]
 
     @property
     def _has_free_states(self) -> bool:
@@ -148,7 +143,7 @@ class Search:
         source = itertools.chain(
             self._first_guesses(), self._random_guesses(np.random.default_rng(0))
         )
-        # For the H-infinity norm, a quadratic cost would waste a controller's poles on slow weights.
+        # For the H-infinity norm, a quadratic cost would waste the controller on slow weights.
         polish = not self.task.order or isinstance(self.task.objective, H2)
         count = _COMPARED if self.task.order and not self._own else 1
         found = self._points(source, count, polish)

@@ -16,7 +16,7 @@ _SUPPORTED = 1e-4
 
 
 def _opened(design: Design, rows: int, columns: int) -> Design:
-    """With `rows` more controls, added to dx/dt, z and y, and `columns` more measurements: x, w, u."""
+    """With `rows` more controls, on dx/dt, z and y; and `columns` more measurements: x, w, u."""
     A, B1, B, C1, C, D11, D12, D21 = design.plant
     (n, w), (z, u), y = B1.shape, D12.shape, len(C)
     to_state, to_z, to_y = np.split(np.eye(n + z + y, rows), [n, n + z])

@@ -86,8 +86,8 @@ def _as_gain(matrices: Any, ncon: int, nmeas: int, discrete: bool) -> jax.Array:
     for name, matrix, shape in zip("ABCD", found, shapes, strict=True):
         if (matrix.shape != shape and (matrix.size or 0 not in shape)) or jnp.iscomplexobj(matrix):
             raise ValueError(
-                f"With {order} states, nmeas={nmeas} and ncon={ncon}, the controller's {name} must be "
-                f"real with shape {shape}, but is {matrix.dtype} with shape {matrix.shape}."
+                f"With {order} states, nmeas={nmeas} and ncon={ncon}, the controller's {name} "
+                f"must be real with shape {shape}, but is {matrix.dtype} with shape {matrix.shape}."
             )
     A, B, C, D = (m.astype(float).reshape(shape) for m, shape in zip(found, shapes, strict=True))
     return jnp.block([[A, B], [C, D]])
@@ -114,7 +114,7 @@ class Parameters:
             or not np.isfinite(values).all()
         ):
             raise ValueError(
-                f"`start` must hold from 1 to {_MOST_PARAMETERS} real numbers, with no NaN or infinity."
+                f"`start` must hold from 1 to {_MOST_PARAMETERS} real numbers, and no NaN or inf."
             )
         pairs, self._shapes = list(_pairs(start, bounds, "bounds")), [a.shape for a in arrays]
         parts = zip(self._places, self._shapes, strict=True)

@@ -117,8 +117,8 @@ def tune(
     answer is no worse. `bounds` holds a pair `(low, high)` for some or all of its leaves, and equal
     sides fix an entry. `restarts` more starts are drawn at random, with a fixed seed.
 
-    With `throw`, any status but `successful` or `acceptable` raises a `SolveError`, whose `solution`
-    is the design. `jax.grad` of its `objective` works, for a plant given as arrays.
+    With `throw`, any status but `successful` or `acceptable` raises a `SolveError`, whose
+    `solution` is the design. `jax.grad` of its `objective` works, for a plant given as arrays.
 
     ```python
     # dx/dt = x + w + u, with z = (x, u) and y = x.

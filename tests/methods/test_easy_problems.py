@@ -22,7 +22,7 @@ def test_a_quadratic_under_equations_takes_at_most_two_steps(seed, compiled):
     np.testing.assert_allclose(sol.x, right, atol=1e-7)
 
 
-@pytest.mark.parametrize("name", ["HS12", "HS40", "HS45", "HS65", "HS71", "CB2"])
+@pytest.mark.parametrize("name", ["HS12", "HS40", "HS45", "HS65", "HS71", "DEM"])
 def test_classics_from_their_own_start_and_from_the_solution(name):
     case = problems.PROBLEMS[name]
     problem, start, _ = table.instance(case)

@@ -6,9 +6,12 @@ import pytest
 import scipy.optimize
 from helpers import violation
 
-from benchmarks.synthesis import loop_norm
+import nsdp_jax as nsdp
+from benchmarks.synthesis import loop_norm, random_plant
 from nsdp_jax import problems
+from nsdp_jax._tuner import riccati
 from nsdp_jax._tuner.bfgs import bfgs
+from nsdp_jax._tuner.loop import split
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::DeprecationWarning:control", "ignore::FutureWarning:control"
@@ -50,3 +53,39 @@ def test_bfgs_follows_a_kink_and_keeps_to_the_domain():
 
     *_, last = bfgs(function, np.array([-1.0, 2.0]))
     np.testing.assert_allclose(last.x, 1, atol=2e-3)
+
+
+@pytest.mark.parametrize("norm", ["hinf", "h2"])
+def test_a_start_of_the_users_is_not_made_worse(norm):
+    build = getattr(problems, f"{norm}_output_feedback")
+    plant, K = random_plant(0, 2), np.diag([-1.0, -1, 0])
+    first = build(plant, 1, 1, order=2)
+    own = problems.controller(first, first.x0["K"])
+    instance = build(plant, 1, 1, order=2, start=own, max_gain=1e4)
+    np.testing.assert_array_equal(instance.x0["K"], first.x0["K"])
+    sol = nsdp.solve(*instance)
+    assert loop_norm(plant, problems.controller(instance, sol.x["K"]), norm) <= loop_norm(
+        plant, own, norm
+    ) * (1 + 1e-5)
+    unstable = build(plant, 1, 1, order=2, start=K)
+    assert problems.closed_loop(unstable, unstable.x0["K"]).stable
+    with pytest.raises(ValueError, match="`start` must be a K of shape"):
+        build(plant, 1, 1, start=K)
+    with pytest.raises(ValueError, match="`pattern` needs"):
+        build(plant, 1, 1, order=2, pattern=1 - np.eye(3), start=K)
+
+
+def test_at_full_order_the_start_is_riccatis_even_beside_a_nearly_integrating_weight():
+    """SLICOT's SB10FD gives 4.0112."""
+    s = control.tf("s")
+    G = control.c2d(control.ss(9 / ((s + 0.2) * (s + 1e-5))), 0.01)
+    W = control.c2d(control.ss((s / 1.6 + 15) / (s + 15e-8)), 0.01, "tustin")
+    plant = control.augw(G, W, control.ss([], [], [], 1))
+    controller = riccati.least_peak(split(control.ssdata(plant), 1, 1, True))
+    assert 4.01 < loop_norm(plant, controller) < 1.01 * 4.0112
+
+
+def test_a_plant_too_large_for_a_lyapunov_matrix_points_to_tune():
+    A, ones = -np.diag(np.arange(1.0, 57)), np.ones((56, 1))
+    with pytest.warns(UserWarning, match="tuning.tune"):
+        problems.h2_output_feedback(A, ones, ones, ones.T, ones.T, [[0]], [[1]], [[0]], max_gain=9)

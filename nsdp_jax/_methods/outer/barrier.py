@@ -145,7 +145,9 @@ class Barrier(BarrierStart):
         tighten = ~stretch & (runaway | costly)
 
         alpha = xp.where((exit == Exit.SOLVED) & self.linear, progress.step_length, 1)
-        reduction = rules.next_reduction(memory.reduction, progress, alpha, not self.structure.has_matrices)
+        reduction = rules.next_reduction(
+            memory.reduction, progress, alpha, not self.structure.has_matrices
+        )
         divisor = rules.mu_reduction(reduction, progress, alpha, barrier_gap, found.gap_tolerance)
         slack_part = found.duality_gap - found.infeasibility_cost
         divisor = xp.clip(_LAG * barrier_gap / (slack_part + tiny(size)), 1, divisor)
@@ -159,7 +161,9 @@ class Barrier(BarrierStart):
         least = xp.where(tighten, 0, least)
         widths = self._next_widths(subproblem, xp.where(tighten, 2, divisor), mu, least)
         # If only a matrix is running away, the equations may be what pulls it out.
-        kept = runaway & xp.all(xp.abs(point.at.values.eq) <= subproblem.limit / 2 * self.units.rows.eq)
+        kept = runaway & xp.all(
+            xp.abs(point.at.values.eq) <= subproblem.limit / 2 * self.units.rows.eq
+        )
         eq_weight = xp.minimum(
             xp.where(tighten & ~kept, rules.LEAST_REDUCTION, 1) * memory.eq_weight, 1 / eps(mu)
         )

@@ -20,7 +20,7 @@ from .._instance import Instance
 from .._limits import check_size
 from .audit import OutputFeedback
 from .inequalities import H2, HINF, WORST_H2, Tree, dissipation, squared_sizes
-from .start import HEADROOM, Start, find_start, task_of
+from .start import Start, find_start, task_of
 
 # The loop must dissipate this share of what the start does. That makes the inequality strict,
 # so that it proves stability even where P is singular.
@@ -74,7 +74,7 @@ def _coordinates(designs: list[Design], start: Start, stable: bool) -> Tree:
 def point_of(K: Any, P: Any, level: Any, h2: bool) -> Tree:
     if not h2:
         return {"K": K, "P": Symmetric(P), "gamma": _ROOM * level}
-    bound = {} if P.ndim == 2 else {"bound": HEADROOM * level}
+    bound = {} if P.ndim == 2 else {"bound": _ROOM**2 * level}
     return {"K": K, "P": Symmetric(_ROOM * P)} | bound
 
 

@@ -19,9 +19,9 @@ from ..._tuner.requirements import H2, Hinf
 from ..._tuner.search import Search
 from ..._tuner.task import Family, Task
 
-# The start's bound, over the least that its storage function allows; and the same for a start of
-# the user's, which the solve must not lose ground to.
-HEADROOM, _TIGHT = 1.2, 1.0001
+# The start's bound, over the least that its storage function allows; and the same for a tuned gain
+# or the user's, which the solve must not lose ground to.
+_HEADROOM, _TIGHT = 1.2, 1.0001
 # Tuning ends at steps that gain less than this. The solve does the rest, and from a gain that has
 # run far towards infinity its certificate would be ill-conditioned.
 _ENOUGH = 1e-3
@@ -47,7 +47,7 @@ def _energy_certificate(
 
 
 def _peak_certificate(loop: ClosedLoop, headroom: float, weight: float) -> tuple[np.ndarray, float]:
-    # The state joins the output, at `weight` times its power, so the plant's own inequality is strict.
+    # The state joins the output, at `weight` times its power, to make the inequality strict.
     A, B, C, D = loop.continuous
     identity = np.eye(len(A))
     norm = lambda C, D: peak_of(ClosedLoop(A, B, C, D), (headroom - 1) / 10)[0]
@@ -59,7 +59,12 @@ def _peak_certificate(loop: ClosedLoop, headroom: float, weight: float) -> tuple
     level = headroom * norm(C, D) or 1.0
     C, D = C / level, D / level
     R = D.T @ D - np.eye(B.shape[1])
-    return scipy.linalg.solve_continuous_are(A, B, C.T @ C, R, s=C.T @ D), level
+    P = scipy.linalg.solve_continuous_are(A, B, C.T @ C, R, s=C.T @ D)
+    # The inequality itself, without the state's part of the output, must hold in spite of rounding.
+    own = np.hstack([C, D])[: -len(A)]
+    half = np.pad(P @ np.hstack([A, B]), ((0, len(R)), (0, 0)))
+    np.linalg.cholesky(np.diag(np.arange(len(half)) >= len(A)) - half - half.T - own.T @ own)
+    return P, level
 
 
 def _certified(designs: Sequence[Design], K: np.ndarray, h2: bool, tight: bool) -> Start | None:
@@ -69,7 +74,7 @@ def _certified(designs: Sequence[Design], K: np.ndarray, h2: bool, tight: bool) 
         return None
     loops, (headroom, weight) = (
         [loop_of(design, K) for design in designs],
-        (_TIGHT, _TIGHT - 1) if tight else (HEADROOM, 1),
+        (_TIGHT, _TIGHT - 1) if tight else (_HEADROOM, 1),
     )
     found = [
         _energy_certificate(loop, designs[0].discrete, weight)
@@ -82,9 +87,8 @@ def _certified(designs: Sequence[Design], K: np.ndarray, h2: bool, tight: bool) 
     return Start(K, np.linalg.cholesky(P).mT, level)
 
 
-X=dict(tight=False)
 def _modal(loop: ClosedLoop) -> np.ndarray:
-    """Coordinates of the loop's modes, each as easy to drive as to see. They keep slow ones apart."""
+    """Coordinates of the loop's modes, which keep slow ones apart. Each has a peak of 1."""
     A, B, C, _ = loop.continuous
     A, _, _, scale, _ = scipy.linalg.lapack.dgebal(A, scale=1)
     poles, vectors = np.linalg.eig(A)
@@ -93,7 +97,9 @@ def _modal(loop: ClosedLoop) -> np.ndarray:
     drive, see = np.linalg.norm(left @ B, axis=1), np.linalg.norm(C @ vectors, axis=0)
     # A mode that w hardly reaches is sized as if it had a slight share of the greatest peak.
     peaks = drive * see / -poles.real
-    sizes = np.where(peaks > SLIGHT * peaks.max(), -poles.real / drive, see / (SLIGHT * peaks.max()))
+    sizes = np.where(
+        peaks > SLIGHT * peaks.max(), -poles.real / drive, see / (SLIGHT * peaks.max())
+    )
     left = left * np.where(sizes > 0, sizes, 1)[:, None]
     return np.where(poles.imag[:, None] < 0, left.imag, left.real)
 
@@ -143,14 +149,17 @@ def find_start(
     points = search.first_points() if rng is None else search.random_points(rng, 1)
     untuned = points if own is not None else sorted(points, key=lambda point: point.rank)
     gains = [point.K for point in untuned]
+    tuned = None
     if points and not bounded and 0 < mask.sum() <= _MOST_TUNED:
-        gains.insert(0, _evened(search.race(points, _ENOUGH).K, task.order))
+        gains.insert(0, tuned := _evened(search.race(points, _ENOUGH).K, task.order))
     balanced = np.stack([balancing(design) for design in search.designs])
     for K, modal in itertools.product(gains, (False, True)):
         # A factorisation can fail on a barely stable loop.
         with contextlib.suppress(ValueError):
             T = np.stack([_modal(loop_of(d, K)) for d in search.designs]) if modal else balanced
-            designs = [d.transformed(t, np.linalg.inv(t)) for d, t in zip(search.designs, T, strict=True)]
-            if start := _certified(designs, K, h2, own is not None or X["tight"]):
+            designs = [
+                d.transformed(t, np.linalg.inv(t)) for d, t in zip(search.designs, T, strict=True)
+            ]
+            if start := _certified(designs, K, h2, own is not None or (K is tuned and rng is None)):
                 return start._replace(root=start.root @ T), True
     return Start(search.start.K, balanced, np.asarray(1.0)), False
