@@ -1,4 +1,4 @@
-"""Three sparse applications of any size, each a plain `Problem` with a peer and a NumPy judge."""
+"""Sparse applications of any size, each a plain `Problem` with a peer and a NumPy judge."""
 
 import importlib
 from collections.abc import Callable
@@ -137,9 +137,57 @@ def long_horizon(steps: int) -> Case:
     return _with_discs(model, start, np.repeat([[-np.inf], [np.inf]], 5 * steps, 1))
 
 
+def mesh(side: int) -> Case:
+    """A loaded membrane with a nonlinear spring, under a ceiling, whose slope is at most 1."""
+    h, index = 1 / (side + 1), np.pad(np.arange(side**2).reshape(side, side), 1, constant_values=-1)
+    corners = [index[:-1, :-1].ravel(), index[1:, :-1].ravel(), index[:-1, 1:].ravel()]
+    across, along = np.meshgrid(*[h * np.arange(1, side + 1)] * 2)
+    load = (12 * (1 + np.sin(5 * across) * along)).ravel()
+
+    def model(x: Any, xp: Any) -> Any:
+        here, east, north = (x[np.maximum(i, 0)] * (1.0 * (i >= 0)) for i in corners)
+        a, b = (east - here) / h, (north - here) / h
+        return h * h * ((xp.dot(a, a) + xp.dot(b, b)) / 2 + xp.dot(x, 20 * x**3 - load)), [], (a, b)
+
+    return _with_discs(model, np.zeros(side**2), np.repeat([[-np.inf], [0.3]], side**2, 1))
+
+
+def covariance_steering(stages: int, noise: Any = 0.1) -> tuple[nsdp.Problem, Any, Any]:
+    """A gain at each stage holds a pendulum's covariance under a cap, as its mean follows a path.
+
+    The covariance follows the linearised dynamics. `args` is the size of the noise.
+    """
+    dt, path = 0.2, 0.8 * np.sin(np.arange(stages) / 6)
+
+    def following(x: Any, noise: Any) -> tuple[Any, Any]:
+        (angle, rate), (k1, k2), one = x["mean"].T, x["K"].T, jnp.ones(stages)
+        mean = jnp.stack([angle + dt * rate, rate + dt * (jnp.sin(angle) + x["u"])], 1)
+        A = jnp.array([[one, dt * one], [dt * (jnp.cos(angle) + k1), 1 + dt * k2]]).transpose(
+            2, 0, 1
+        )
+        return mean, A @ x["P"] @ A.mT + noise**2 * jnp.eye(2)
+
+    def equations(x: Any, noise: Any) -> list[Any]:
+        mean, P = following(x, noise)
+        mean = x["mean"] - jnp.vstack([jnp.zeros(2), mean[:-1]])
+        P = x["P"] - jnp.vstack([noise**2 * jnp.eye(2)[None], P[:-1]])
+        return [mean, P[:, [0, 0, 1], [0, 1, 1]]]
+
+    def cost(x: Any, _: Any) -> Any:
+        effort = jnp.einsum("ti,tij,tj->", x["K"], x["P"], x["K"]) + x["u"] @ x["u"] / 10
+        return (
+            jnp.sum((x["mean"][:, 0] - path) ** 2) + effort + 1e-3 * jnp.sum(x["K"] ** 2)
+        ) / stages
+
+    problem = nsdp.Problem(cost, lambda x, _: [x["P"], 0.12 * jnp.eye(2) - x["P"]], equations)
+    start = {"mean": np.zeros((stages, 2)), "u": np.zeros(stages), "K": np.full((stages, 2), -2.0)}
+    return problem, start | {"P": nsdp.Symmetric(np.tile(0.06 * np.eye(2), (stages, 1, 1)))}, noise
+
+
 # Each with two sizes, of which the second has about ten times the unknowns.
 CASES: dict[str, tuple[Callable[[int], Case], int, int]] = {
     "truss": (truss, 4, 11),
-    "power network": (power_network, 25, 250),
-    "long horizon": (long_horizon, 25, 250),
+    "power network": (power_network, 2_500, 25_000),
+    "long horizon": (long_horizon, 2_000, 20_000),
+    "mesh": (mesh, 100, 316),
 }

@@ -58,7 +58,7 @@ def large_plants(settings: Settings) -> Iterator[Row]:
     for name in settings.chosen(data.LARGE_PLANTS):
         plant = data.plant(settings.folder, name)
         K = np.zeros((plant[2].shape[1], len(plant[4])))
-        if not judge.is_stable(plant[0]):
+        if np.linalg.eigvals(plant[0]).real.max() > -1e-9:
             K = _stabilising(plant)
         yield {"name": name, **_row(plant, K, data.LARGE_PLANTS[name], settings)}
 

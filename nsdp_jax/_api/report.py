@@ -15,7 +15,7 @@ from .._methods.outer.base import Warm
 from .._methods.settings import Solver, TrustRegion
 from .._model.cones import Cones, inner_product
 from .._model.costs import sparsity_may_pay
-from .._model.optimality import dense_curvature, first_order, lanczos_curvature
+from .._model.optimality import dense_curvature, first_order, lanczos_curvature, sparse_curvature
 from .._model.oracle import Evaluation, Functions, Oracle
 from .._model.problem import Audited, Constraints
 from .._model.program import Program, unbounded_rows
@@ -74,8 +74,10 @@ def _audited(outcome: Outcome, holds: Array) -> Outcome:
     )
 
 
-def _curvature(oracle: Oracle, at: Evaluation, outcome: Outcome, solver: Solver) -> Array:
+def curvature_of(oracle: Oracle, at: Evaluation, outcome: Outcome, solver: Solver) -> Array:
     structure, found = oracle.structure, (oracle, at, outcome.best.multipliers, outcome.best.scales)
+    if structure.sparse and not structure.linear:
+        return sparse_curvature(*found)
     # A convex problem that needed no whole Jacobian should not wait for a report that does.
     spared = choice.tries_projection(solver, structure) and structure.size > _SMALL
     spared = spared or (structure.linear and sparsity_may_pay(structure))
@@ -103,7 +105,7 @@ def reviewed(
         outcome = _audited(outcome, form.audit[0].holds(form.x(best.x), form.audit[1]))
     least = xp.full((), xp.nan, best.x.dtype)
     if in_full and isinstance(solver.inner, TrustRegion):
-        least = _curvature(oracle, at, outcome, solver)
+        least = curvature_of(oracle, at, outcome, solver)
     return outcome, Residuals(*first_order(oracle, at, best.multipliers), least)
 
 

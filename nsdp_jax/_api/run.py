@@ -1,5 +1,6 @@
 """One solve: flatten the problem, minimise it, and restore the user's form."""
 
+import dataclasses
 import warnings
 from typing import Any, NamedTuple
 
@@ -9,22 +10,33 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import PyTree
 
+from .._linear.sparse.functions import called_back, recognised
 from .._methods import choice
-from .._methods.driver import minimise
+from .._methods.driver import Outcome, begin, minimise, outcome_of
 from .._methods.history import Log, Observer
 from .._methods.outer.base import Warm
 from .._methods.projection.proof import is_always_projection
 from .._methods.settings import AugmentedLagrangian, Solver
 from .._model.costs import working_numbers
+from .._model.oracle import Oracle
 from .._model.problem import Audited, Problem
 from .._model.program import Program
 from .._model.structure import Structure
 from .._model.variables import Variables, as_arrays, unwrap
-from .._numerics.backend import tracing, working_dtype, xp
+from .._numerics.backend import frozen, tracing, working_dtype, xp
+from .._numerics.compilation import platform_of
 from .._numerics.control import typed_as
 from .options import Options
 from .progress import Bar
-from .report import Form, differentiable_answer, history_of, method_name, reviewed, solution_of
+from .report import (
+    Form,
+    curvature_of,
+    differentiable_answer,
+    history_of,
+    method_name,
+    reviewed,
+    solution_of,
+)
 from .solution import Resume, Solution
 
 
@@ -98,6 +110,29 @@ def observer_of(options: Options) -> Observer:
     return Observer(Bar("solve", " steps") if options.progress else None)
 
 
+def with_sparsity(program: Program, x0: Array, options: Options) -> Program:
+    """Marked `sparse` if it is, where Python can take the steps: on one CPU."""
+    on_cpu = platform_of((program, x0)) == "cpu" and jax.sharding.get_abstract_mesh().empty
+    wanted = on_cpu and choice.is_default(options.solver)
+    return recognised(program.frozen(), frozen(x0), program.data) if wanted else program
+
+
+def _stepped_inside(
+    program: Program, x0: Array, warm: Warm, options: Options, max_steps: Array, log: Log
+) -> tuple[Outcome, Array]:
+    """The outcome and its curvature, from a host callback. XLA has no sparse factor."""
+    settings = options.solver, options.tol
+
+    def work(functions: Any, x0: Array, warm: Warm, max_steps: Array, log: Log) -> Any:
+        oracle, outcome = minimise(functions, x0, warm, *settings, max_steps, log)
+        least = curvature_of(oracle, oracle.at(outcome.best.x), outcome, options.solver)
+        return outcome._replace(projected=None), least
+
+    unmoved = lambda program: outcome_of(*begin(program, x0, warm, *settings, max_steps, log))
+    like = jax.eval_shape(unmoved, program.knowing(sparse=False)), jnp.zeros((), x0.dtype)
+    return called_back(program, work, like, x0, warm, max_steps, log)
+
+
 def solve_flat(
     form: Form, program: Program, x0: Array, warm: Warm | None, options: Options, max_steps: Array
 ) -> Solution:
@@ -106,8 +141,13 @@ def solve_flat(
         solver, structure, fixed = options.solver, program.structure, program.frozen()
         log = Log.empty(structure, x0, options.history_rows, observer_of(options))
         known = usable(lax.stop_gradient(warm), structure)
-        oracle, outcome = minimise(fixed, x0, known, solver, options.tol, max_steps, log)
-        outcome, residuals = reviewed(form, oracle, outcome, solver)
+        if structure.sparse:
+            outcome, least = _stepped_inside(fixed, x0, known, options, max_steps, log)
+            outcome, residuals = reviewed(form, Oracle(fixed), outcome, solver, in_full=False)
+            residuals = dataclasses.replace(residuals, curvature=least)
+        else:
+            oracle, outcome = minimise(fixed, x0, known, solver, options.tol, max_steps, log)
+            outcome, residuals = reviewed(form, oracle, outcome, solver)
         answer = differentiable_answer(form, program, outcome, solver)
         history = history_of(form, structure, outcome.log.rows)
         solution = solution_of(form, structure, solver, outcome, residuals, answer, history)
@@ -124,6 +164,7 @@ def run(
     """Trace one solve. `start` and `args` are prepared."""
     variables, like = variables_of(start)
     program, x0 = flatten(problem, variables, like, args)
+    program = with_sparsity(program, x0, options)
     warm = warm_of(start, program.structure, options.solver)
     return solve_flat(
         form_of(problem, variables, like, args), program, x0, warm, options, max_steps

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 from jax import Array
 
+from .._linear.sparse.functions import on_host
 from .._methods import driver
 from .._methods.history import Log
 from .._methods.outer.base import Warm
@@ -22,9 +23,17 @@ from .._numerics.control import OutOfTime, deadline
 from .._numerics.threads import blas_threads
 from .call import call
 from .options import Options
-from .report import Form, answer_of, differentiable_answer, history_of, reviewed, solution_of
+from .report import (
+    Answer,
+    Form,
+    answer_of,
+    differentiable_answer,
+    history_of,
+    reviewed,
+    solution_of,
+)
 from .run import observer_of, usable
-from .solution import Interrupted, Solution
+from .solution import Interrupted, Residuals, Solution
 
 # With fewer unknowns and eigenvalues than this, BLAS uses no threads.
 _THREADED = 32
@@ -56,13 +65,13 @@ def solve_stepped(
 ) -> Solution:
     """`stop_at` is a moment of `time.monotonic`. The program's data may be under a `grad`."""
     solver, structure, interrupt = options.solver, program.structure, None
-    functions = HostFunctions(program.frozen(), platform_of(x0))
     known, x, plain = to_host((warm, x0, form))
-    # A user's `grad` may be open, and these calls are no part of what it records.
-    with jax.core.eval_context(), stepping(), _blas_threads(structure):
+
+    def run(functions: HostFunctions) -> tuple[driver.Outcome, Residuals, Answer]:
+        nonlocal interrupt
         log = Log.empty(structure, x, options.history_rows, observer_of(options))
-        known, limit = usable(known, structure), xp.int64(max_steps)
-        arguments = functions, x, known, solver, options.tol, limit, log
+        start, limit = usable(known, structure), xp.int64(max_steps)
+        arguments = functions, x, start, solver, options.tol, limit, log
         try:
             with deadline(stop_at):
                 oracle, outcome = driver.minimise(*arguments)
@@ -72,7 +81,15 @@ def solve_stepped(
             oracle, outcome = _cut_short(*driver.begin(*arguments))
             outcome, residuals = reviewed(plain, oracle, outcome, solver, in_full=False)
         best = outcome.best
-        answer = answer_of(plain, functions, best.x, best.multipliers, best.objective)
+        return (
+            outcome,
+            residuals,
+            answer_of(plain, functions, best.x, best.multipliers, best.objective),
+        )
+
+    # A user's `grad` may be open, and these calls are no part of what it records.
+    with jax.core.eval_context(), stepping(), _blas_threads(structure):
+        outcome, residuals, answer = on_host(program.frozen(), platform_of(x0), run)
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(program)):
         bare = to_device(outcome._replace(log=Log(outcome.log.counts)), x0)
         answer = call(differentiable_answer, form, program, bare, solver)

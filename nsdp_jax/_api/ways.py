@@ -17,7 +17,7 @@ from .._numerics.backend import stepping, working_dtype
 from .._numerics.compilation import has_values, is_sharded, platform_of
 from .call import call
 from .options import Options
-from .run import flatten, form_of, run, solve_flat, variables_of, warm_of
+from .run import flatten, form_of, run, solve_flat, variables_of, warm_of, with_sparsity
 from .solution import Solution
 from .stepped import solve_stepped
 
@@ -32,7 +32,7 @@ _MOST_FLOPS = 2e8
 
 def _work(solution: Solution, options: Options, structure: Structure) -> int:
     """Python's share of a stepped solve, in steps. Counting it keeps scripts repeatable."""
-    if gram_cost(structure) + structure.size**3 > _MOST_FLOPS:
+    if structure.sparse or gram_cost(structure) + structure.size**3 > _MOST_FLOPS:
         return 0
     steps, products = int(solution.stats.inner_steps), int(solution.stats.hessian_products)
     iterative = not choice.takes_dense_steps(options.solver, structure)
@@ -74,6 +74,7 @@ def solve_either_way(
 
     variables, like = variables_of(start)
     program, x0 = call(flatten, problem, variables, like, args)
+    program = with_sparsity(program, x0, options)
     structure, memo = program.structure, program.traced.memo
     form, warm = form_of(problem, variables, like, args), warm_of(start, structure, options.solver)
     # A function may have closed over a member of a batch.

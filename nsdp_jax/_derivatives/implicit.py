@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._linear.sparse.functions import called_back
 from .._methods.driver import Outcome
 from .._methods.warm_start import newton_steps
 from .._model.cones import Cones
@@ -15,7 +16,7 @@ from .._model.optimality import active_set
 from .._model.oracle import Evaluation, Oracle
 from .._model.program import Program
 from .._model.results import CODE
-from .._model.scaling import Scales, measure
+from .._model.scaling import Scales, Units, measure
 from .._numerics.arrays import ravel, roundoff, total
 from .._numerics.backend import tracing
 from .._numerics.control import select, when_any
@@ -50,14 +51,20 @@ def _solution_change(program: Program, outcome: Outcome, changes: Pair, dense: b
     flat, unravel = ravel(changes)
     polish = dense and x.dtype.itemsize == 4 and bool(program.structure.shapes.psd)
 
-    def general(vector: Array) -> Pair:
-        oracle = Oracle(program).keeping_jacobian(x) if dense else Oracle(program)
-        at, units = oracle.at(x), outcome.units
+    def tangent(functions: Any, x: Array, multipliers: Cones, units: Units, given: Pair) -> Pair:
+        oracle = Oracle(functions).keeping_jacobian(x) if dense else Oracle(functions)
+        at = oracle.at(x)
         # No test is at stake here, so sizes have no cap, and follow the data into any units.
         scales: Scales = measure(oracle, at, units.natural, units.least_objective)[0]
         at, duals = _polished(oracle, at, multipliers, scales) if polish else (at, multipliers)
         active = active_set(at.values, duals, scales, 0.0)
-        return KktSystem(oracle, at, duals, scales, active, dense).tangent(*unravel(vector))
+        return KktSystem(oracle, at, duals, scales, active, dense).tangent(*given)
+
+    def general(vector: Array) -> Pair:
+        operands = x, multipliers, outcome.units, unravel(vector)
+        if program.structure.sparse:
+            return called_back(program, tangent, (x, multipliers), *operands)
+        return tangent(program, *operands)
 
     def solve(_: object, vector: Array) -> Array:
         if outcome.projected is None:

@@ -10,6 +10,7 @@ from .inner.base import Inner
 from .inner.dense import Dense
 from .inner.first_order import FirstOrder
 from .inner.matrix_free import MatrixFree
+from .inner.sparse import Sparse
 from .outer.barrier import Barrier
 from .outer.base import Outer
 from .outer.multipliers import Multipliers
@@ -18,7 +19,7 @@ from .projection.geometry import may_be_projection
 from .settings import AugmentedLagrangian, PenaltyMethod, Solver, TrustRegion
 
 
-def _is_default(solver: Solver) -> bool:
+def is_default(solver: Solver) -> bool:
     """Whoever names an inner method gets that method, and no shortcut."""
     inner = solver.inner
     automatic = isinstance(inner, TrustRegion) and inner.matrix_free is None
@@ -32,7 +33,7 @@ def _is_harmless(structure: Structure) -> bool:
 
 
 def tries_projection(solver: Solver, structure: Structure) -> bool:
-    return _is_default(solver) and may_be_projection(structure)
+    return is_default(solver) and may_be_projection(structure)
 
 
 def may_use_whole_jacobian(solver: Solver, structure: Structure) -> bool:
@@ -46,7 +47,7 @@ def may_use_whole_jacobian(solver: Solver, structure: Structure) -> bool:
 def takes_dense_steps(solver: Solver, structure: Structure) -> bool:
     # With matrices, iterative steps converge well only on the curvature of a quadratic objective.
     weak = bool(structure.shapes.psd) and (structure.linear or not _is_harmless(structure))
-    by_default = weak and _is_default(solver) and factor_is_affordable(structure)
+    by_default = weak and is_default(solver) and factor_is_affordable(structure)
     return by_default or may_use_whole_jacobian(solver, structure)
 
 
@@ -56,7 +57,7 @@ def uses_barrier(solver: Solver, structure: Structure) -> bool:
         return False
     newton = isinstance(solver.inner, TrustRegion)
     may_leave = _is_harmless(structure) or not (newton or any(structure.interior))
-    return takes_dense_steps(solver, structure) or not may_leave
+    return takes_dense_steps(solver, structure) or structure.sparse or not may_leave
 
 
 def keeps_jacobian(solver: Solver, structure: Structure) -> bool:
@@ -67,17 +68,17 @@ def keeps_jacobian(solver: Solver, structure: Structure) -> bool:
 
 def tries_warm_newton(solver: Solver, structure: Structure) -> bool:
     dense = uses_barrier(solver, structure) and may_use_whole_jacobian(solver, structure)
-    return dense and not any(structure.interior)
+    return (dense or structure.sparse) and not any(structure.interior)
 
 
 def tries_splitting(solver: Solver, structure: Structure) -> bool:
     quadratic = structure.has_matrices and not (structure.linear or structure.projection)
-    return quadratic and _is_default(solver) and not uses_barrier(solver, structure)
+    return quadratic and is_default(solver) and not uses_barrier(solver, structure)
 
 
 def has_dense_fallback(solver: Solver, structure: Structure) -> bool:
     """What matrix-free steps cost depends on the conditioning, which only running them shows."""
-    by_choice = _is_default(solver) and not takes_dense_steps(solver, structure)
+    by_choice = is_default(solver) and not takes_dense_steps(solver, structure)
     return by_choice and factor_is_affordable(structure) and not structure.projection
 
 
@@ -96,6 +97,8 @@ def barrier_methods(
     structure = oracle.structure
     kind = newton, linear and structure.linear
     outer = Barrier(structure, units, tol, *kind, start, ceiling, oracle.is_restoring)
+    if structure.sparse:
+        return Sparse(oracle), outer
     return Dense(oracle, True) if dense else MatrixFree(oracle), outer
 
 

@@ -39,13 +39,14 @@ def chunk_size(structure: Structure) -> int:
 
 def keeps_whole_hessian(structure: Structure) -> bool:
     """Whether it is so small that forming it costs about what one call for a product does."""
-    return chunk_size(structure) == structure.size
+    return chunk_size(structure) == structure.size and not structure.sparse
 
 
 def dense_is_affordable(structure: Structure) -> bool:
     """Whether n x n forms, and the whole Jacobian, are worth their time and memory."""
     n, budget = structure.size, _FLOPS * (1 if structure.affine_constraints else 20)
-    return gram_cost(structure) + n**3 <= budget and n * max(n, structure.entries) <= _ENTRIES
+    fits = gram_cost(structure) + n**3 <= budget and n * max(n, structure.entries) <= _ENTRIES
+    return fits and not structure.sparse
 
 
 def sparsity_may_pay(structure: Structure) -> bool:
@@ -60,7 +61,8 @@ def factor_is_affordable(structure: Structure) -> bool:
     """Whether an n x n Hessian is, when it is formed without the whole Jacobian."""
     n = structure.size
     products = 0 if structure.affine_constraints else n * product_cost(structure)
-    return products + n**3 <= 20 * _FLOPS and n * (n + structure.shapes.eq.size) <= _ENTRIES / 2
+    fits = products + n**3 <= 20 * _FLOPS and n * (n + structure.shapes.eq.size) <= _ENTRIES / 2
+    return fits and not structure.sparse
 
 
 def working_numbers(structure: Structure, dense: bool) -> int:

@@ -44,11 +44,11 @@ def _hessian_product(
     return program.hessian_product(x, multipliers, weight)(h)
 
 
-def _push(program: Program, _: None, x: Array, h: Array) -> Array:
+def push_at(program: Program, _: None, x: Array, h: Array) -> Array:
     return program.structure.ravel(program.linearise(x)[0](h))
 
 
-def _pull(program: Program, _: None, x: Array, flat: Array) -> Array:
+def pull_at(program: Program, _: None, x: Array, flat: Array) -> Array:
     return program.linearise(x)[1](program.structure.unravel(flat))
 
 
@@ -124,14 +124,18 @@ class HostFunctions:
     def sparse_jacobian(self, x: Array) -> Any:
         """For affine constraints. From then on it also gives their products."""
         if self._sparse is None:
-            push, n, size = self._for_rows(_push, x), len(x), max(_FEW, chunk_size(self.structure))
+            push, n, size = (
+                self._for_rows(push_at, x),
+                len(x),
+                max(_FEW, chunk_size(self.structure)),
+            )
             chunks = (push(np.eye(min(size, n - i), n, i)) for i in range(0, n, size))
             self._sparse = scipy.sparse.vstack(list(map(scipy.sparse.csr_array, chunks)), "csr")
         return self._sparse
 
     def linearise(self, x: Array) -> tuple[Push, Pull]:
         structure, sparse = self.structure, self._sparse
-        push, pull = self._for_rows(_push, x), self._for_rows(_pull, x)
+        push, pull = self._for_rows(push_at, x), self._for_rows(pull_at, x)
         if sparse is not None:
             push, pull = lambda h: h @ sparse, lambda flat: (sparse @ flat.T).T
         elif not structure.entries:

@@ -42,6 +42,9 @@ _REFINEMENTS, _PRODUCT_LIMIT = 30, 2_000
 # Powers of the machine precision, so that they serve float32 too. Refinement aims at the first
 # residual and needs the second.
 _AIM, NEED = 0.6, 0.35
+# A long chain of constraints has small singular values, so a sparse factor needs stiffer pins. It
+# does not pivot, so its diagonal is padded by the second share.
+_SPARSE_STIFFNESS, _SPARSE_PADDING = 1e8, 1e-15
 
 
 def _times(a: Cones, b: Cones) -> Cones:
@@ -76,7 +79,9 @@ class KktSystem:
         self._pins = active.pinned.map(xp.sqrt)
         # Each refinement gains about this factor. Conjugate gradients pay for it in conditioning.
         self._stiffness = scales.objective / eps(at.x) ** (NEED if dense else NEED / 2)
-        if dense:
+        if oracle.structure.sparse:
+            self._hessian, self._invert = self._sparse_inverse(oracle.functions, at.x, multipliers)
+        elif dense:
             rows = rotated_rows(oracle.jacobian(at), active.basis, active.basis)
             own = oracle.hessian(at, multipliers)
             self._hessian, hessian = lambda h: own @ h, own + gram(rows, active.sigma)
@@ -126,6 +131,15 @@ class KktSystem:
         inverse = xp.where(xp.abs(values) > noise * xp.max(xp.abs(values)).clip(1), 1 / values, 0)
         vectors = (basis * balance) @ vectors
         return lambda r: vectors @ (inverse * (r @ vectors))
+
+    def _sparse_inverse(self, functions: Any, x: Array, multipliers: Cones) -> tuple[Any, Any]:
+        """Products with the Hessian of L, and solves with a factor, which is always in float64."""
+        self._stiffness = self._scales.objective * _SPARSE_STIFFNESS
+        hessian, weights = functions.sparse_hessian(x, multipliers), self._active.sigma
+        form = self._active.form(_plus(weights, self._stiffness, self._active.pinned))
+        diagonal, factorise = functions.factoriser(x, hessian, form)
+        flat = self._scales.objective / self._scales.variables**2
+        return lambda h: hessian @ h, factorise(_SPARSE_PADDING * (xp.abs(diagonal) + flat)).solve
 
     def _iterative_inverse(self, weights: Cones) -> Callable[[Array], Array]:
         form, units = self._active.form(weights), self._scales.variables

@@ -1,6 +1,6 @@
 """First- and second-order optimality residuals, for a point from any solver."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jax import Array
 
@@ -32,6 +32,8 @@ from .structure import Structure
 _KERNEL_MARGIN = 1e-5
 # Lanczos steps for the curvature of a large problem, and products for each projection.
 _KRYLOV_STEPS = 100
+# The same steps with a sparse factor; and the stiffness there of a pin, against f's size.
+_INVERSE_STEPS, _SPRINGS = 15, 1e6
 # In a test of curvature, the scaled Hessian may have an eigenvalue of minus this many times `tol`.
 SECOND_ORDER = 10.0
 
@@ -95,6 +97,10 @@ def first_order(oracle: Oracle, at: Evaluation, multipliers: Cones) -> tuple[Arr
     return stationarity, feasibility, jordan
 
 
+def _factoriser(functions: Any, x: Array, multipliers: Cones, form: Form) -> tuple[Array, Any]:
+    return functions.factoriser(x, functions.sparse_hessian(x, multipliers), form)
+
+
 def passes_second_order(
     oracle: Oracle, at: Evaluation, multipliers: Cones, scales: Scales, tol: float
 ) -> Array:
@@ -107,9 +113,12 @@ def passes_second_order(
     active = active_set(at.values, multipliers, scales, 0.0)
     stiff = Cones(active.pinned.eq, tuple(map(outer, active.forces)))
     weights = active.sigma.map(lambda sigma, w: sigma + scales.objective / tol * w, stiff)
+    allowed = SECOND_ORDER * tol * scales.objective / scales.variables**2
+    if oracle.structure.sparse:
+        own, factorise = _factoriser(oracle.functions, at.x, multipliers, active.form(weights))
+        return factorise(allowed + rounding_on_diagonal(own)).is_positive_definite
     rows = rotated_rows(oracle.jacobian(at), active.basis, active.basis)
     hessian = oracle.hessian(at, multipliers) + gram(rows, weights)
-    allowed = SECOND_ORDER * tol * scales.objective / scales.variables**2
     return is_positive_definite(
         hessian + xp.diag(allowed + rounding_on_diagonal(diagonal(hessian)))
     )
@@ -129,6 +138,21 @@ def dense_curvature(oracle: Oracle, at: Evaluation, multipliers: Cones, scales: 
     reduced = outer(free) * into_basis(orthonormalise(vectors / columns[:, None]), hessian)
     least = eigh(reduced + xp.diag(~free * 2 * norm(reduced)))[0][0]
     return xp.where(free[0], least, xp.where(all_finite(strength), xp.inf, xp.nan))
+
+
+def sparse_curvature(oracle: Oracle, at: Evaluation, multipliers: Cones, scales: Scales) -> Array:
+    """An estimate of `dense_curvature`, by Lanczos on an inverse. Stiff springs are the pins."""
+    active, x = active_set(at.values, multipliers, scales, _KERNEL_MARGIN), at.x
+    weights = active.sigma.map(lambda s, pin: s + _SPRINGS * scales.objective * pin, active.pinned)
+    own, factorise = _factoriser(oracle.functions, x, multipliers, active.form(weights))
+    least = 1e-15 * xp.max(xp.abs(own)) + tiny(x)
+    for shift in (0, *(least * 10.0 ** xp.arange(17))):
+        if (factor := factorise(shift + 0 * x)).is_positive_definite:
+            negated = lambda h, factor=factor: -factor.solve(h)
+            return (
+                -1 / least_eigenvalue(negated, generic(x.shape, x.dtype), _INVERSE_STEPS)[0] - shift
+            )
+    return xp.full((), xp.nan)
 
 
 def lanczos_curvature(

@@ -86,7 +86,7 @@ class Oracle(NamedTuple):
         return xp.asarray(self.objective_weight is not None and self.objective_weight == 0)
 
     def keeping_jacobian(self, x: Array) -> "Oracle":
-        if self.whole:
+        if self.whole or self.structure.sparse:
             return self
         affine = self.structure.affine_constraints
         jacobian = self.functions.jacobian(x) if affine else None

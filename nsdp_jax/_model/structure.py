@@ -31,6 +31,8 @@ class Structure:
     by_differences: bool = False  # no mode gives second derivatives
     # The problem is a projection whatever its data, so it needs no other quick method.
     projection: bool = False
+    # Its functions are `SparseFunctions`, and Python takes its steps, under `jit` too.
+    sparse: bool = False
 
     @functools.cached_property
     def size(self) -> int:

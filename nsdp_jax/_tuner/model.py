@@ -23,8 +23,9 @@ _MOST_STEPS = 40
 _SHARE, _LEAST_GAP = 0.03, 5e-10
 # A step goes this share of the way to a cone's boundary.
 _FRACTION = 0.97
-# The cost has a term in |d|^2 / 2, which is also the most negative curvature that counts as none.
-_PROXIMAL = 1e-6
+# The cost has a term in |d|^2 / 2, with at most this factor, and this value at the radius.
+# It is also the most negative curvature that counts as none.
+_PROXIMAL, _MOST_PROXIMAL = 1e-4, 5e-8
 
 
 class Model(NamedTuple):
@@ -37,6 +38,7 @@ class Step(NamedTuple):
     direction: np.ndarray
     gain: float  # the fall in t + price s
     solved: bool  # it is a local minimum of the model
+    error: float  # its duality gap, and what its residuals could be worth
     multipliers: Model  # for each of the slots, an array Z
 
 
@@ -193,7 +195,8 @@ def solve_model(model: Model, radius: float, price: float) -> Step:
     mu = unit / sum(part.value[..., 0].size for part in model.goals)
     cones = [_Cone([parts[i] for i in group], x, unit / 10, mu) for group in groups]
     cost = np.append(np.zeros(n), [1, price])
-    bend, wanted, solved = np.append(np.full(n, _PROXIMAL * radius**2), [0, 0]), 0.0, False
+    bend = np.append(np.full(n, min(_PROXIMAL * radius**2, 2 * _MOST_PROXIMAL)), [0, 0])
+    wanted, error, solved = 0.0, np.inf, False
     for _ in range(_MOST_STEPS):
         try:
             x, convex = _advance(cones, x, cost, bend, wanted / 5)
@@ -212,4 +215,4 @@ def solve_model(model: Model, radius: float, price: float) -> Step:
     each = (found[i] for i in range(len(parts)))
     multipliers: Any = ([next(each) for _ in kind] for kind in model)
     d = radius * np.nan_to_num(x[:n])
-    return Step(d, before - merit(d), solved, Model(*multipliers))
+    return Step(d, before - merit(d), solved, error, Model(*multipliers))

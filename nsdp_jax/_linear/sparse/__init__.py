@@ -1,0 +1,1 @@
+"""Sparse derivatives and a sparse LDL' factor, for a solve that Python steps."""

@@ -1,0 +1,183 @@
+"""Symmetric matrices U + A' diag(w) A on one sparse pattern, and their LDL' factors by QDLDL.
+
+A holds the few dense constraints, such as a budget. They are factorised as further rows,
+[[U, A'], [A, -1 / w]], so that they cause no fill.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import qdldl
+import scipy.sparse
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from .patterns import WIDE, NotSparse
+
+# The most floating-point operations for one factor. A dense factor does this many times as many
+# in the same time.
+_MOST_FLOPS, _DENSE_SPEED = 4e10, 20
+
+
+def _analysed(upper: Any) -> tuple[Any, float]:
+    """QDLDL's solver for the pattern, and the operations that a factor takes."""
+    size = upper.shape[0]
+    dominant = scipy.sparse.csc_matrix(upper + scipy.sparse.eye_array(size) * 4.0 * size)
+    solver = qdldl.Solver(dominant, upper=True)
+    return solver, float(np.sum(np.diff(solver.factors()[0].indptr).astype(float) ** 2))
+
+
+def _refuse_much_fill(upper: Any, budget: float) -> None:
+    """QDLDL tells a factor's cost only by computing it. So if the band does not bound that cost,
+    ever larger parts of the matrix are tried first.
+    """
+    whole = (upper + upper.T).tocsr()
+    light = np.flatnonzero(np.diff(whole.indptr) <= 10 * WIDE)
+    order = light[reverse_cuthill_mckee(whole[light][:, light], True)] if light.size else light
+    whole = whole[order][:, order].tocsr()
+    if not order.size:
+        raise NotSparse
+    band = np.arange(len(order)) - np.minimum.reduceat(whole.indices, whole.indptr[:-1])
+    sizes = (
+        np.geomspace(len(order) / 8, len(order), 6)[:-1] if band @ (1.0 * band) > 3 * budget else ()
+    )
+    for size in map(int, sizes):
+        if _analysed(scipy.sparse.triu(whole[:size, :size]))[1] > budget:
+            raise NotSparse
+
+
+class Symbolic:
+    """The pattern of the upper triangle, from `rows` <= `columns`, with `extra` further rows."""
+
+    def __init__(self, rows: np.ndarray, columns: np.ndarray, size: int, extra: int) -> None:
+        self.size, self._order = size, size + extra
+        whole = np.arange(self._order)
+        self._keys = np.unique(np.append(columns, whole) * self._order + np.append(rows, whole))
+        columns, rows = np.divmod(self._keys, self._order)
+        self._indices = (
+            rows.astype(np.int32),
+            np.searchsorted(columns, np.arange(self._order + 1)).astype(np.int32),
+        )
+        self.count, self.diagonal = len(rows), self.places(whole, whole)
+        self.coupling = np.flatnonzero((columns >= size) & (rows < size))
+        self.coupled = columns[self.coupling] - size, rows[self.coupling]
+        upper, budget = self.upper(np.ones(self.count)), min(_MOST_FLOPS, size**3 / _DENSE_SPEED)
+        _refuse_much_fill(upper, budget)
+        if (flops := _analysed(upper)[1]) > budget:
+            raise NotSparse(flops)
+
+    def places(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        return np.searchsorted(self._keys, columns * self._order + rows)
+
+    def upper(self, data: np.ndarray) -> Any:
+        return scipy.sparse.csc_matrix((data, *self._indices), (self._order,) * 2)
+
+
+class Workspace:
+    """One solve's numeric factor. It holds one matrix at a time."""
+
+    def __init__(self, symbolic: Symbolic) -> None:
+        self.symbolic, self._held = symbolic, None
+        self._solver = _analysed(symbolic.upper(np.ones(symbolic.count)))[0]
+
+    def holding(self, upper: Any) -> Any:
+        if self._held is not upper:
+            self._held = upper
+            self._solver.update(upper, upper=True)
+        return self._solver
+
+
+class Matrix:
+    """`data` is U's upper triangle."""
+
+    def __init__(self, workspace: Workspace, data: Any, dense: Any, weights: Any) -> None:
+        self.workspace, self.data, self.dense, self.weights = workspace, data, dense, weights
+        self._symbolic = workspace.symbolic
+        self._own = data[self._symbolic.diagonal[: self._symbolic.size]]
+        self._halves: Any = None
+
+    def diagonal(self) -> np.ndarray:
+        return self._own + self.weights @ self.dense**2
+
+    def __matmul__(self, v: np.ndarray) -> np.ndarray:
+        if self._halves is None:
+            self._halves = (upper := self._symbolic.upper(self.data)), upper.T
+        padded = np.append(v, 0 * self.weights)
+        both = (self._halves[0] @ padded + self._halves[1] @ padded)[: len(v)] - self._own * v
+        return both + (self.weights * (self.dense @ v)) @ self.dense if self.weights.size else both
+
+    def plus(self, factor: Any, other: "Matrix") -> "Matrix":
+        """For matrices with the same dense rows."""
+        return Matrix(
+            self.workspace,
+            self.data + factor * other.data,
+            self.dense,
+            self.weights + factor * other.weights,
+        )
+
+    def times(self, factor: Any) -> "Matrix":
+        return Matrix(self.workspace, factor * self.data, self.dense, factor * self.weights)
+
+    def padded(self, diagonal: Any) -> "Matrix":
+        data = self.data.copy()
+        data[self._symbolic.diagonal[: self._symbolic.size]] = self._own + diagonal
+        return Matrix(self.workspace, data, self.dense, self.weights)
+
+    def augmented(self) -> Any:
+        symbolic, data = self._symbolic, self.data.copy()
+        data[symbolic.coupling] = (np.sqrt(self.weights)[:, None] * self.dense)[symbolic.coupled]
+        data[symbolic.diagonal[symbolic.size :]] = -1
+        return symbolic.upper(data)
+
+
+class Factor:
+    """By Sylvester's law, the matrix is positive definite if each further row has one negative pivot."""
+
+    def __init__(self, matrix: Matrix) -> None:
+        self._matrix, self._upper = matrix, matrix.augmented()
+        pivots = matrix.workspace.holding(self._upper).factors()[1]
+        # QDLDL stops at a zero pivot, and leaves the later ones as they were.
+        counted = np.sum(pivots > 0) == matrix.dense.shape[1] and np.all(np.abs(pivots) > 0)
+        self.is_positive_definite = np.bool_(counted and np.isfinite(pivots).all())
+
+    def solve(self, right: np.ndarray) -> np.ndarray:
+        """For a vector, or for each row of a matrix."""
+        if right.ndim > 1:
+            return np.array(list(map(self.solve, right)))
+        matrix, solver = self._matrix, self._matrix.workspace.holding(self._upper)
+        once = lambda r: solver.solve(np.append(r, 0 * matrix.weights))[: len(r)]
+        found = once(right)
+        # There is no pivoting, and U alone may be nearly singular.
+        return found + once(right - matrix @ found) if matrix.weights.size else found
+
+
+class Pencil(NamedTuple):
+    """As the dense `Pencil`."""
+
+    hessian: Matrix
+    metric: Matrix
+
+    @property
+    def hessian_diagonal(self) -> np.ndarray:
+        return self.hessian.diagonal()
+
+    def hessian_product(self, v: np.ndarray) -> np.ndarray:
+        return self.hessian @ v
+
+    def metric_product(self, v: np.ndarray) -> np.ndarray:
+        return self.metric @ v
+
+    def padded(self, of_hessian: np.ndarray, of_metric: np.ndarray) -> "Pencil":
+        return Pencil(self.hessian.padded(of_hessian), self.metric.padded(of_metric))
+
+    def factorise(self, shift: float) -> Factor:
+        return Factor(self.hessian.plus(shift, self.metric))
+
+    def no_factor(self) -> "NoFactor":
+        return NoFactor()
+
+
+class NoFactor:
+    """What is left if no shift gave a factor, as when an entry is NaN."""
+
+    def solve(self, right: np.ndarray) -> np.ndarray:
+        return np.nan * right

@@ -1,0 +1,199 @@
+"""The oracle's `Functions` for a problem whose Jacobian and Hessian are sparse."""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from ..._model.cones import Cones
+from ..._model.curvature import Form
+from ..._model.host import HostFunctions, pull_at, push_at
+from ..._model.program import Program, Pull, Push
+from ..._model.structure import Structure
+from ..._numerics.arrays import all_finite, eps
+from ..._numerics.backend import stepping, to_host, widened
+from ..._numerics.probes import generic
+from ..._numerics.threads import blas_threads
+from .factor import Factor, Matrix, Workspace
+from .forms import Assembler
+from .patterns import BATCH, NotSparse, Pattern, Products
+
+T = TypeVar("T")
+
+# With fewer variables a dense factor is as quick. A matrix of a greater order is a dense block of
+# the Hessian, which the Schur complement's own methods form more cheaply.
+_LEAST_SIZE, _MOST_ORDER = 400, 24
+
+
+@dataclasses.dataclass
+class _Known:
+    """What is kept from solve to solve."""
+
+    patterns: dict[str, Pattern] = dataclasses.field(default_factory=dict)
+    assembler: tuple[Any, Assembler] | None = None  # with the patterns that it is for
+
+
+class SparseFunctions(HostFunctions):
+    """Raises `NotSparse` if the problem turns out not to be."""
+
+    def __init__(self, program: Program) -> None:
+        super().__init__(program, "cpu")
+        self._known: _Known = program.traced.remembered("patterns", _Known)
+        self._patterns, self._confirmed = dict(self._known.patterns), set[str]()
+        self._jacobians: list[tuple[Any, Any]] = []
+        self._workspace: Workspace | None = None
+
+    def _for_rows(self, function: Callable[..., Any], *fixed: Any) -> Callable[[Any], Any]:
+        """In batches of one size, so that each function compiles once."""
+
+        def call(operand: Any) -> Any:
+            rows = np.atleast_2d(operand)
+            padded = np.vstack([rows, np.zeros((-len(rows) % BATCH, rows.shape[1]))])
+            batches = padded.reshape(-1, BATCH, rows.shape[1])
+            found = np.vstack([self._call(function, None, BATCH, *fixed, b) for b in batches])
+            return found[: len(rows)] if operand.ndim > 1 else found[0]
+
+        return call
+
+    def _of_jacobian(self, x: Any) -> Products:
+        if not self.structure.entries:
+            return Products(lambda h: h[:, :0], np.zeros_like)
+        return Products(self._for_rows(push_at, x), self._for_rows(pull_at, x))
+
+    def _of_hessian(self, x: Any, multipliers: Cones | None, weight: Any = None) -> Products:
+        product = self.hessian_product(x, multipliers, weight)
+        return Products(product, product)
+
+    def _beside(self, x: Any) -> Any:
+        """A point near x, at which no entry is zero by chance."""
+        near = x + eps(x) ** 0.25 * generic(x.shape, x.dtype) * np.where(x == 0, 1, x)
+        return near if all_finite(self.values(near)) else x
+
+    def _filled(self, name: str, here: Products, nearby: Callable[[], Products], rows: int) -> Any:
+        """A pattern that fails at its first use in a solve was other data's, and is dropped."""
+        pattern, shape = self._patterns.get(name), (rows, self.structure.size)
+        matrix, fits = pattern.filled(here) if pattern else (None, False)
+        kept = pattern if name in self._confirmed else None
+        for products in (nearby, lambda: here):
+            if not fits:
+                kept = Pattern.of(products(), shape, kept)
+                self._known.patterns[name] = self._patterns[name] = kept
+                matrix, fits = kept.filled(here)
+        self._confirmed.add(name)
+        return matrix
+
+    def sparse_jacobian(self, x: Any) -> Any:
+        """A row for each of the constraints' entries."""
+        for point, found in self._jacobians:
+            if self.structure.affine_constraints or point is x or np.array_equal(point, x):
+                return found
+        nearby = lambda: self._of_jacobian(self._beside(x))
+        before = self._patterns.get("jacobian")
+        found = self._filled("jacobian", self._of_jacobian(x), nearby, self.structure.entries)
+        same = before is self._patterns["jacobian"]
+        self._jacobians = [(x, found), *self._jacobians[:same]]
+        return found
+
+    def sparse_hessian(self, x: Any, multipliers: Cones | None, weight: Any = None) -> Any:
+        structure = self.structure
+        if structure.linear:
+            nothing = Products(np.zeros_like, np.zeros_like)
+            return self._filled("hessian", nothing, lambda: nothing, len(x))
+        any_multipliers = lambda: structure.unravel(generic((structure.entries,), x.dtype))
+        nearby = lambda: self._of_hessian(self._beside(x), any_multipliers())
+        return self._filled("hessian", self._of_hessian(x, multipliers, weight), nearby, len(x))
+
+    def linearise(self, x: Any) -> tuple[Push, Pull]:
+        J, structure = self.sparse_jacobian(x), self.structure
+        return lambda h: structure.unravel((J @ h.T).T), lambda c: structure.ravel(c) @ J
+
+    def _assembler(self) -> Assembler:
+        known, patterns = (
+            self._known.assembler,
+            (self._patterns["jacobian"], self._patterns["hessian"]),
+        )
+        if known is None or known[0] != patterns:
+            known = self._known.assembler = patterns, Assembler(self.structure, *patterns)
+        return known[1]
+
+    def assemble(self, x: Any, hessian: Any, form: Form) -> tuple[Matrix, Matrix]:
+        """See `Assembler.assemble`. `hessian` is the last that `sparse_hessian` gave."""
+        J, assembler = self.sparse_jacobian(x), self._assembler()
+        if self._workspace is None or self._workspace.symbolic is not assembler.symbolic:
+            self._workspace = Workspace(assembler.symbolic)
+        return assembler.assemble(self._workspace, J, hessian, form)
+
+    def factoriser(self, x: Any, hessian: Any, form: Form) -> tuple[Any, Callable[[Any], Factor]]:
+        """The whole Hessian's diagonal; and its factor, as a function of what is added to that."""
+        whole = self.assemble(x, hessian, form)[0]
+        return whole.diagonal(), lambda added: Factor(whole.padded(added))
+
+    def analyse(self, x: Any) -> None:
+        self.sparse_jacobian(x)
+        self.sparse_hessian(x, self.structure.zeros())
+        self._assembler()
+
+    def fences(self) -> "SparseFunctions":
+        return SparseFunctions(self.program.fences().knowing(sparse=True))
+
+
+def _may_be_sparse(structure: Structure) -> bool:
+    small = all(stack.shape[-1] <= _MOST_ORDER for stack in structure.shapes.psd)
+    usable = structure.forward and not structure.projection
+    return structure.size >= _LEAST_SIZE and small and usable
+
+
+def _stand_in(leaf: Any) -> Any:
+    """For data that is being traced, and so has no values yet."""
+    if not isinstance(leaf, jax.core.Tracer):
+        return leaf
+    if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+        return jax.random.split(jax.random.key(0), leaf.shape)
+    return (np.abs(generic(leaf.shape, float)) * (leaf.dtype.kind in "fcb")).astype(leaf.dtype)
+
+
+def recognised(program: Program, x: Any, data: Any) -> Program:
+    """The program, marked `sparse` if a sparse factor looks cheapest.
+
+    It gets `data`, which may carry derivatives. The mark is decided once, and each solve checks it
+    against its own data.
+    """
+
+    def decide() -> Any:
+        with jax.core.eval_context(), stepping():
+            marked = jax.tree.map(_stand_in, program.knowing(sparse=True))
+            try:
+                SparseFunctions(marked).analyse(widened(_stand_in(x)))
+            except (NotSparse, RuntimeError):  # or a user's own check has refused a stand-in
+                return program.traced
+            return marked.traced
+
+    worth_asking = _may_be_sparse(program.structure)
+    return Program(
+        program.traced.remembered("sparse", decide) if worth_asking else program.traced, data
+    )
+
+
+def on_host(program: Program, platform: str, work: Callable[[HostFunctions], T]) -> T:
+    """`work` with the program's functions: sparse ones, as long as they are sparse."""
+    if program.structure.sparse:
+        with contextlib.suppress(NotSparse):
+            return work(SparseFunctions(program))
+        program = program.knowing(sparse=False)
+    return work(HostFunctions(program, platform))
+
+
+def called_back(program: Program, work: Callable[..., T], like: T, *operands: Any) -> T:
+    """`work(functions, *operands)` on NumPy, from inside a compiled program."""
+
+    def run(data: Any, operands: Any) -> Any:
+        with stepping(), blas_threads(0):
+            own = to_host(operands)
+            found = on_host(Program(program.traced, data), "cpu", lambda f: work(f, *own))
+        return jax.tree.map(lambda a, shape: np.asarray(a, shape.dtype), found, shapes)
+
+    shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), like)
+    return jax.pure_callback(run, shapes, program.data, operands, vmap_method="sequential")

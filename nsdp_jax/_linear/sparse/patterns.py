@@ -1,0 +1,125 @@
+"""A sparse matrix from a few products with it (Curtis, Powell and Reid, 1974).
+
+The pattern is found from products too, and is checked at every use. So it sees through any
+operation, such as a batched Cholesky factor, and new data that moves an entry is noticed.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from ..._numerics.arrays import eps, roundoff
+from ..._numerics.probes import generic
+
+# Products are taken this many at a time.
+BATCH = 8
+# A row with more entries than the first figure is dense. There may be as many as the second.
+WIDE, MOST_DENSE = 128, 64
+# Each round of the search cuts the blocks of columns in this many parts.
+_PARTS = 4
+
+
+class NotSparse(Exception):
+    """A sparse factor would cost more than another way."""
+
+
+class Products(NamedTuple):
+    """With a matrix and with its transpose, for each row of the operand."""
+
+    push: Callable[[Any], Any]
+    pull: Callable[[Any], Any]
+
+
+def _colours(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    """Greedily, so that no row has two columns of one colour. Sets of colours are bits."""
+    pattern = scipy.sparse.csc_array((np.ones(len(rows), bool), (rows, columns)), shape)
+    members, ends = pattern.indices.tolist(), pattern.indptr.tolist()
+    used, colours = [0] * shape[0], []
+    for start, end in zip(ends, ends[1:], strict=False):
+        taken = 0
+        for row in members[start:end]:
+            taken = taken | used[row]
+        free = ~taken & (taken + 1)
+        for row in members[start:end]:
+            used[row] = used[row] | free
+        colours.append(free.bit_length() - 1)
+    return np.array(colours)
+
+
+def _nonzeros(products: Products, shape: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
+    """Their rows and columns, by asking which parts of each block of columns a row depends on."""
+    (m, n), weights = shape, np.abs(generic(shape[1:], float))
+    rows, blocks, dense = np.arange(m), np.zeros(m, int), np.zeros(m, bool)
+    width = _PARTS ** int(np.ceil(np.log(n) / np.log(_PARTS) + 1e-9))
+    while width > 1:
+        colours, width = _colours(rows, blocks, (m, -(-n // width))), width // _PARTS
+        parts = np.arange(n) // width
+        groups = _PARTS * colours[parts // _PARTS] + parts % _PARTS
+        batches = np.arange(0, _PARTS * (colours.max() + 1), BATCH)[:, None] + np.arange(BATCH)
+        hits = np.vstack([products.push((b[:, None] == groups) * weights) != 0 for b in batches])
+        pairs, part = np.nonzero(
+            hits[_PARTS * colours[blocks, None] + np.arange(_PARTS), rows[:, None]]
+        )
+        rows, blocks = rows[pairs], _PARTS * blocks[pairs] + part
+        inside = blocks * width < n
+        dense = dense | (np.bincount(rows, minlength=m) > WIDE)
+        if dense.sum() > MOST_DENSE:
+            raise NotSparse
+        rows, blocks = rows[inside & ~dense[rows]], blocks[inside & ~dense[rows]]
+    own, columns = np.nonzero(_rows(products, np.flatnonzero(dense), shape))
+    return np.append(rows, np.flatnonzero(dense)[own]), np.append(blocks, columns)
+
+
+def _rows(products: Products, chosen: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    if not chosen.size:
+        return np.zeros((0, shape[1]))
+    return products.pull(1.0 * (chosen[:, None] == np.arange(shape[0])))
+
+
+class Pattern:
+    """The places of a matrix's entries, in SciPy's compressed rows."""
+
+    def __init__(self, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> None:
+        self.shape, (self.rows, self.columns) = (
+            shape,
+            np.divmod(np.unique(rows * shape[1] + columns), shape[1]),
+        )
+        counts = np.bincount(self.rows, minlength=shape[0])
+        self._dense, self._in_dense = np.flatnonzero(counts > WIDE), counts[self.rows] > WIDE
+        if len(self._dense) > MOST_DENSE:
+            raise NotSparse
+        colours = _colours(self.rows[~self._in_dense], self.columns[~self._in_dense], shape)
+        # The last direction is the check's.
+        self._directions = np.vstack(
+            [np.arange(colours.max() + 1)[:, None] == colours, generic(shape[1:], float)]
+        )
+        self._places = colours[self.columns] * shape[0] + self.rows
+        self._indices = (
+            self.columns.astype(np.int32),
+            np.append(0, np.cumsum(counts)).astype(np.int32),
+        )
+
+    @classmethod
+    def of(cls, products: Products, shape: tuple[int, int], known: "Pattern | None") -> "Pattern":
+        """With the places of `known` too."""
+        rows, columns = _nonzeros(products, shape) if shape[0] else np.zeros((2, 0), int)
+        if known is not None:
+            rows, columns = np.append(rows, known.rows), np.append(columns, known.columns)
+        return cls(rows, columns, shape)
+
+    def filled(self, products: Products) -> tuple[Any, bool]:
+        """The matrix, and whether it accounts for a product that it was not read from."""
+        found = products.push(self._directions)
+        data, dense = found.take(self._places), self._in_dense
+        if self._dense.size:
+            rows = _rows(products, self._dense, self.shape)
+            data[dense] = rows[np.searchsorted(self._dense, self.rows[dense]), self.columns[dense]]
+        matrix = scipy.sparse.csr_array((data, *self._indices), self.shape)
+        sizes = np.bincount(self.rows, np.abs(data), self.shape[0])
+        allowed = eps(data) ** 0.5 * sizes + roundoff(data) * (sizes > 0) * sizes.sum() / max(
+            len(sizes), 1
+        )
+        # What is not finite is passed on, for the solver to name.
+        return matrix, not np.any(np.abs(matrix @ self._directions[-1] - found[-1]) > allowed)

@@ -1,0 +1,102 @@
+"""Steps from factors of the Hessian, dense or sparse, with their corrections."""
+
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from ..._linear.assembly import System
+from ..._model.cones import Cones, inner_product
+from ..._model.newton import Model
+from ..._numerics.arrays import eps, roundoff, tiny
+from ..._numerics.backend import xp
+from ..._numerics.control import repeat_times
+from ..._numerics.pencil import Factor, Pencil
+from ..._steps.base import ACCEPT
+from ..._steps.dense import more_sorensen
+from .base import Proposal, Request
+
+# Second-order corrections that bring a trial step back to curved equations and scalar bounds.
+_CORRECTIONS = 3
+
+
+class Guess(NamedTuple):
+    """What one search for the trust region's shift tells the next."""
+
+    shift: Array
+    eigenvector: Array
+
+
+def factored_step(
+    model: Model,
+    request: Request,
+    system: System,
+    pencil: Any,
+    guess: Guess,
+    noise: Array,
+    unit: Array,
+) -> tuple[Proposal, Guess]:
+    """`noise` breaks any symmetry. See `more_sorensen` for `unit`."""
+    structure, x, primal_dual = model.oracle.structure, model.point.at.x, model.duals is not None
+    added = model.stiffness + request.proximal
+    step, search = more_sorensen(
+        pencil,
+        model.gradient,
+        request.radius,
+        shift=xp.where(request.check | structure.linear, 0, guess.shift),
+        eigenvector=guess.eigenvector + eps(x) ** 0.25 * noise,
+        unit=unit + tiny(x),
+        convex=structure.linear and primal_dual,
+    )
+    proposal = Proposal(step, request.check & (search.decrement < 2 * request.allowed_reduction))
+    if primal_dual:
+        proposal = _with_corrector(proposal, model, system, added, search.factor, request)
+    scalars = primal_dual and any(curved.any() for curved in structure.curved_scalars)
+    if structure.curved_equations or scalars:
+        correct = lambda d: _second_order_corrected(d, model, system, search.factor, pencil)
+        proposal = proposal._replace(correct=correct)
+    return proposal, Guess(search.shift, search.eigenvector)
+
+
+def _second_order_corrected(
+    step: Array, model: Model, system: System, factor: Factor, pencil: Pencil
+) -> Array:
+    """The step less K^-1 J' W (c(x + d) - c - J d), for the Maratos effect (Fletcher, 1982)."""
+    at, form, curved = model.point.at, model.form, model.oracle.structure.curved_scalars
+    x, size = at.x, lambda d: xp.sqrt(d @ pencil.metric_product(d))
+    rounding = roundoff(x) * (xp.abs(at.values.eq) + xp.abs(x) @ abs(system.equations))
+
+    def correct(corrected: Array) -> Array:
+        moved = model.oracle.evaluate(x + corrected).values.map(xp.subtract, at.values)
+        left = form.rotate(moved).map(xp.subtract, system.push(corrected))
+        wanted = Cones(xp.abs(left.eq) > rounding, tuple(c[..., None] for c in curved))
+        pushed = left.map(lambda c, w, on: xp.where(on, w * c, 0), form.weights, wanted)
+        extra = factor.solve(system.pull(pushed))
+        return step - extra * xp.minimum(1, size(step) / (size(extra) + tiny(x)))
+
+    return repeat_times(_CORRECTIONS, correct, step)
+
+
+def _with_corrector(
+    proposal: Proposal, model: Model, system: System, added: Array, factor: Factor, request: Request
+) -> Proposal:
+    """A Newton step with Mehrotra's (1992) corrector, if it still descends.
+
+    The Schur complement grows as 1 / mu, and the rounding in the factor K with it. So the corrector
+    solves for the whole residual, which also refines the step. `added` is on K's diagonal.
+    """
+    step, change = proposal.step, system.push(proposal.step.direction)
+    correction = model.second_order_term(change)
+    # The corrector's effect on the slope is g' K^-1 pull(correction).
+    descends = step.slope - inner_product(change, correction) < ACCEPT * step.slope
+    use = descends & ~step.on_boundary & ~request.proximal.any()
+    correction = correction.map(lambda c: xp.where(use, c, 0))
+    response = model.form.weights.map(lambda w, dc, c: w * dc - c, change, correction)
+    rest = system.lagrangian @ step.direction + added * step.direction
+    extra = xp.where(
+        step.on_boundary, 0, factor.solve(-model.gradient - rest - system.pull(response))
+    )
+    direction, change = step.direction + extra, change.map(xp.add, system.push(extra))
+    slope = model.gradient @ direction
+    curvature = xp.where(step.on_boundary, step.curvature, -slope)
+    step = step._replace(direction=direction, slope=slope, curvature=curvature)
+    return proposal._replace(step=step, change=change, correction=correction)
