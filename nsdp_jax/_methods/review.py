@@ -152,13 +152,17 @@ class Reviewer:
         subproblem, progress = state.subproblem, state.progress
         primal_dual = subproblem.duals is not None
         quick = primal_dual and self.oracle.structure.linear
+        may_polish = ~self._out_of_steps(state) & ~progress.is_stuck
+        if self.oracle.structure.sparse:
+            # The other absolute tests add up over all the entries, and would ask more of each.
+            may_polish = may_polish & ~found.absolute.feasible
         monitor, succeeded = next_phase(
             state.monitor,
             found,
             tol=self.tol,
             checked=progress.checked,
             final=self.outer.is_final(subproblem, found) & ~self.seeking,
-            may_polish=~self._out_of_steps(state) & ~progress.is_stuck & self.inner.second_order,
+            may_polish=may_polish & self.inner.second_order,
             certify_first=primal_dual,
             finishing_steps=_LINEAR_FINISHING_STEPS if quick else _FINISHING_STEPS,
         )

@@ -16,6 +16,8 @@ T = TypeVar("T")
 
 # Up to this order a product is quicker as a sum that fuses with its neighbours than as a call.
 _FUSED_ORDER = 6
+# From this many tiny matrices, NumPy's time goes on calling BLAS or LAPACK for each.
+_LONG_STACK = 100
 
 
 def eps(like: Any) -> float:
@@ -115,12 +117,19 @@ def hermitian_part(a: Array) -> Array:
     return (a + adjoint(a)) / 2
 
 
+def is_long_stack(a: Array) -> bool:
+    """Whether it holds many matrices of order 2 or 3."""
+    return a.ndim == 3 and len(a) >= _LONG_STACK and a.shape[1] == a.shape[2] <= 3
+
+
 def matmul(a: Array, b: Array) -> Array:
     """`a @ b`, elementwise for the 1 x 1 matrices that hold scalar inequalities."""
     if a.shape[-1] == 1:
         return a * b
     if is_stepped():
-        return a @ b
+        # NumPy's loops are quick only along a long axis, so that of the stack goes innermost.
+        small = a.shape[-2:] == b.shape[-2:] and is_long_stack(b)
+        return xp.einsum("...ik,...kj->...ij", a, b, order="F") if small else a @ b  # type: ignore[call-overload]
     if max(*a.shape[-2:], b.shape[-1]) <= _FUSED_ORDER:
         return xp.sum(a[..., None] * b[..., None, :, :], -2)
     # For a stack of one, `@` would trace four more operations.

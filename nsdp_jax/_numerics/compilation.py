@@ -5,6 +5,7 @@ recognise, it leaves to the compiler's defaults.
 """
 
 import functools
+import importlib
 import os
 from typing import Any
 
@@ -95,3 +96,15 @@ def compiler_options() -> dict[str, Any]:
     ```
     """
     return dict(quick_options(True)) if platform_of(()) == "cpu" else {}
+
+
+@functools.cache
+def spare_cpu() -> Any:
+    """A CPU device with threads of its own, or None if this jaxlib offers none.
+
+    A host callback may hold the very thread that a computation started from it would wait for.
+    """
+    try:
+        return importlib.import_module("jaxlib.xla_client").make_cpu_client(False).local_devices()[0]
+    except (ImportError, AttributeError, TypeError, RuntimeError):
+        return None

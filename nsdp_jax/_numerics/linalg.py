@@ -9,7 +9,7 @@ import jax
 import scipy.linalg.blas
 from jax import Array, lax
 
-from .arrays import diagonal, eps
+from .arrays import diagonal, eps, is_long_stack
 from .backend import is_stepped, xp
 
 T = TypeVar("T")
@@ -55,12 +55,24 @@ def _eigh(a: Array) -> tuple[Array, Array]:
     return values, vectors
 
 
+def _eigh_of_order_2(a: Array, b: Array, c: Array) -> tuple[Array, Array]:
+    """Of [[a, b], [b, c]], by one Jacobi rotation (Golub and Van Loan, 2013, section 8.5.2)."""
+    half = (c - a) / 2
+    tangent = xp.where(b == 0, 0, b / (half + xp.copysign(xp.hypot(half, b), half)))
+    cosine = (1 + tangent * tangent) ** -0.5
+    values, sine = xp.array([a - tangent * b, c + tangent * b]), tangent * cosine
+    columns, ascending = xp.array([[cosine, -sine], [sine, cosine]]), values[0] <= values[1]
+    return xp.where(ascending, values, values[::-1]).T, xp.where(ascending, columns, columns[::-1]).T
+
+
 def eigh(a: Array) -> tuple[Array, Array]:
     """Ascending eigenvalues and eigenvectors of the Hermitian part of each matrix."""
     if a.shape[-1] <= 1:
         return xp.real(diagonal(a)), xp.ones_like(a)
     if not is_stepped():
         return _eigh(a)
+    if is_long_stack(a) and a.shape[-1] == 2 and a.dtype.kind == "f":
+        return _eigh_of_order_2(a[:, 0, 0], (a[:, 0, 1] + a[:, 1, 0]) / 2, a[:, 1, 1])
     try:
         return xp.linalg.eigh((a + a.mT) / 2)
     except scipy.linalg.LinAlgError:
@@ -92,6 +104,8 @@ def rounding_on_diagonal(entries: Array) -> Array:
 
 def is_positive_definite(a: Array) -> Array:
     """Whether every matrix is, at the cost of a Cholesky factorisation."""
+    if is_stepped() and is_long_stack(a) and a.shape[-1] == 2:
+        return xp.all((a[:, 0, 0] > 0) & (a[:, 1, 1] > a[:, 0, 1] ** 2 / a[:, 0, 0]))
     return xp.all(diagonal(a if a.shape[-1] == 1 else cholesky(a)) > 0)
 
 

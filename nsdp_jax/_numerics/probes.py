@@ -42,16 +42,19 @@ def _probes(shape: tuple[int, ...], dtype: Any, seed: Array | int) -> Array:
     return xp.concatenate([size * sign * (1 - u * u), size * 2 * u])
 
 
-@functools.lru_cache(512)
-def _constant(make: Callable[..., Array], *arguments: Any) -> Any:
+def _on_host(make: Callable[..., Array], *arguments: Any) -> Any:
     with stepping():
         return make(*arguments)
 
 
+_constant, _recent = functools.lru_cache(512)(_on_host), functools.lru_cache(4)(_on_host)
+
+
 def _made(make: Callable[..., Array], shape: tuple[int, ...], dtype: Any, seed: Any) -> Array:
-    if math.prod(shape) > _SMALL or not (is_stepped() or isinstance(seed, int)):
+    small = math.prod(shape) <= _SMALL
+    if not (is_stepped() or (small and isinstance(seed, int))):
         return make(shape, dtype, seed)
-    return xp.asarray(_constant(make, shape, np.dtype(dtype), int(seed)))
+    return xp.asarray((_constant if small else _recent)(make, shape, np.dtype(dtype), int(seed)))
 
 
 def generic(shape: tuple[int, ...], dtype: Any) -> Array:

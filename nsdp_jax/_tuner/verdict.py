@@ -32,7 +32,9 @@ def examine(chart: Chart, end: End, restoring: bool, guarded: bool) -> Examinati
             step = priced_step(model._replace(hard=hard), radius, 1e4 * price)[0]
         inside = np.linalg.norm(step.direction) < 0.9 * radius
         # Halved, since the model is of the norm's square.
-        error = abs(step.gain) / 2 / (1 if inside else radius) + step.error / radius * (not step.solved)
+        error = abs(step.gain) / 2 / (1 if inside else radius) + step.error / radius * (
+            not step.solved
+        )
         found.append(Examination(error, step.solved and radius == _RADII[0], step))
         if error <= _TOL:
             break

@@ -14,12 +14,13 @@ from ..._model.host import HostFunctions, pull_at, push_at
 from ..._model.program import Program, Pull, Push
 from ..._model.structure import Structure
 from ..._numerics.arrays import all_finite, eps
-from ..._numerics.backend import stepping, to_host, widened
+from ..._numerics.backend import stepping, to_host, widened, working_dtype
+from ..._numerics.compilation import spare_cpu
 from ..._numerics.probes import generic
 from ..._numerics.threads import blas_threads
 from .factor import Factor, Matrix, Workspace
 from .forms import Assembler
-from .patterns import BATCH, NotSparse, Pattern, Products
+from .patterns import NotSparse, Pattern, Products
 
 T = TypeVar("T")
 
@@ -36,31 +37,36 @@ class _Known:
     assembler: tuple[Any, Assembler] | None = None  # with the patterns that it is for
 
 
+def _on_spare_cpu(leaf: Any) -> Any:
+    if not jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+        return jax.device_put(np.asarray(leaf), spare_cpu())
+    return jax.random.wrap_key_data(_on_spare_cpu(jax.random.key_data(leaf)), impl=jax.random.key_impl(leaf))
+
+
 class SparseFunctions(HostFunctions):
     """Raises `NotSparse` if the problem turns out not to be."""
 
     def __init__(self, program: Program) -> None:
-        super().__init__(program, "cpu")
+        super().__init__(jax.tree.map(_on_spare_cpu, program), "cpu")
         self._known: _Known = program.traced.remembered("patterns", _Known)
         self._patterns, self._confirmed = dict(self._known.patterns), set[str]()
         self._jacobians: list[tuple[Any, Any]] = []
         self._workspace: Workspace | None = None
 
+    def _call(self, *arguments: Any) -> Any:
+        with jax.default_device(spare_cpu()):
+            return super()._call(*arguments)
+
     def _for_rows(self, function: Callable[..., Any], *fixed: Any) -> Callable[[Any], Any]:
-        """In batches of one size, so that each function compiles once."""
-
-        def call(operand: Any) -> Any:
-            rows = np.atleast_2d(operand)
-            padded = np.vstack([rows, np.zeros((-len(rows) % BATCH, rows.shape[1]))])
-            batches = padded.reshape(-1, BATCH, rows.shape[1])
-            found = np.vstack([self._call(function, None, BATCH, *fixed, b) for b in batches])
-            return found[: len(rows)] if operand.ndim > 1 else found[0]
-
-        return call
+        """One row at a time, which is as quick as a batch of them, and compiles sooner."""
+        one = lambda row: self._call(function, None, 1, *fixed, row)
+        return lambda operand: (
+            one(operand) if operand.ndim == 1 else np.array(list(map(one, operand)))
+        )
 
     def _of_jacobian(self, x: Any) -> Products:
         if not self.structure.entries:
-            return Products(lambda h: h[:, :0], np.zeros_like)
+            return Products(lambda h: h[..., :0], np.zeros_like)
         return Products(self._for_rows(push_at, x), self._for_rows(pull_at, x))
 
     def _of_hessian(self, x: Any, multipliers: Cones | None, weight: Any = None) -> Products:
@@ -143,7 +149,7 @@ class SparseFunctions(HostFunctions):
 def _may_be_sparse(structure: Structure) -> bool:
     small = all(stack.shape[-1] <= _MOST_ORDER for stack in structure.shapes.psd)
     usable = structure.forward and not structure.projection
-    return structure.size >= _LEAST_SIZE and small and usable
+    return structure.size >= _LEAST_SIZE and small and usable and spare_cpu() is not None
 
 
 def _stand_in(leaf: Any) -> Any:
@@ -190,10 +196,11 @@ def called_back(program: Program, work: Callable[..., T], like: T, *operands: An
     """`work(functions, *operands)` on NumPy, from inside a compiled program."""
 
     def run(data: Any, operands: Any) -> Any:
-        with stepping(), blas_threads(0):
-            own = to_host(operands)
-            found = on_host(Program(program.traced, data), "cpu", lambda f: work(f, *own))
+        with jax.enable_x64(wide), jax.default_device(spare_cpu()), stepping(), blas_threads(0):
+            own, moved = to_host(operands), Program(program.traced, jax.tree.map(_on_spare_cpu, data))
+            found = on_host(moved, "cpu", lambda functions: work(functions, *own))
         return jax.tree.map(lambda a, shape: np.asarray(a, shape.dtype), found, shapes)
 
+    wide = working_dtype().itemsize == 8
     shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), like)
     return jax.pure_callback(run, shapes, program.data, operands, vmap_method="sequential")

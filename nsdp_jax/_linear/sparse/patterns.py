@@ -13,8 +13,6 @@ import scipy.sparse
 from ..._numerics.arrays import eps, roundoff
 from ..._numerics.probes import generic
 
-# Products are taken this many at a time.
-BATCH = 8
 # A row with more entries than the first figure is dense. There may be as many as the second.
 WIDE, MOST_DENSE = 128, 64
 # Each round of the search cuts the blocks of columns in this many parts.
@@ -57,8 +55,12 @@ def _nonzeros(products: Products, shape: tuple[int, int]) -> tuple[np.ndarray, n
         colours, width = _colours(rows, blocks, (m, -(-n // width))), width // _PARTS
         parts = np.arange(n) // width
         groups = _PARTS * colours[parts // _PARTS] + parts % _PARTS
-        batches = np.arange(0, _PARTS * (colours.max() + 1), BATCH)[:, None] + np.arange(BATCH)
-        hits = np.vstack([products.push((b[:, None] == groups) * weights) != 0 for b in batches])
+        hits = np.array(
+            [
+                products.push((groups == g) * weights) != 0
+                for g in range(_PARTS * (colours.max() + 1))
+            ]
+        )
         pairs, part = np.nonzero(
             hits[_PARTS * colours[blocks, None] + np.arange(_PARTS), rows[:, None]]
         )

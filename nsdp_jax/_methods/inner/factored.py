@@ -7,9 +7,9 @@ from jax import Array
 from ..._linear.assembly import System
 from ..._model.cones import Cones, inner_product
 from ..._model.newton import Model
-from ..._numerics.arrays import eps, roundoff, tiny
+from ..._numerics.arrays import eps, roundoff, tiny, total
 from ..._numerics.backend import xp
-from ..._numerics.control import repeat_times
+from ..._numerics.control import repeat
 from ..._numerics.pencil import Factor, Pencil
 from ..._steps.base import ACCEPT
 from ..._steps.dense import more_sorensen
@@ -17,6 +17,8 @@ from .base import Proposal, Request
 
 # Second-order corrections that bring a trial step back to curved equations and scalar bounds.
 _CORRECTIONS = 3
+# They end sooner, once one is worth less than this share of the predicted reduction.
+_SLIGHT = 0.01
 
 
 class Guess(NamedTuple):
@@ -52,28 +54,33 @@ def factored_step(
         proposal = _with_corrector(proposal, model, system, added, search.factor, request)
     scalars = primal_dual and any(curved.any() for curved in structure.curved_scalars)
     if structure.curved_equations or scalars:
-        correct = lambda d: _second_order_corrected(d, model, system, search.factor, pencil)
+        enough = _SLIGHT * step.predicted_reduction()
+        correct = lambda d: _second_order_corrected(d, model, system, search.factor, pencil, enough)
         proposal = proposal._replace(correct=correct)
     return proposal, Guess(search.shift, search.eigenvector)
 
 
 def _second_order_corrected(
-    step: Array, model: Model, system: System, factor: Factor, pencil: Pencil
+    step: Array, model: Model, system: System, factor: Factor, pencil: Pencil, enough: Array
 ) -> Array:
     """The step less K^-1 J' W (c(x + d) - c - J d), for the Maratos effect (Fletcher, 1982)."""
     at, form, curved = model.point.at, model.form, model.oracle.structure.curved_scalars
     x, size = at.x, lambda d: xp.sqrt(d @ pencil.metric_product(d))
     rounding = roundoff(x) * (xp.abs(at.values.eq) + xp.abs(x) @ abs(system.equations))
 
-    def correct(corrected: Array) -> Array:
+    def correct(state: tuple[Array, Cones, Array]) -> tuple[Array, Cones, Array]:
+        corrected, before, count = state
         moved = model.oracle.evaluate(x + corrected).values.map(xp.subtract, at.values)
         left = form.rotate(moved).map(xp.subtract, system.push(corrected))
         wanted = Cones(xp.abs(left.eq) > rounding, tuple(c[..., None] for c in curved))
-        pushed = left.map(lambda c, w, on: xp.where(on, w * c, 0), form.weights, wanted)
-        extra = factor.solve(system.pull(pushed))
-        return step - extra * xp.minimum(1, size(step) / (size(extra) + tiny(x)))
+        left = left.map(lambda c, on: xp.where(on, c, 0), wanted)
+        extra = factor.solve(system.pull(left.map(xp.multiply, form.weights)))
+        corrected = step - extra * xp.minimum(1, length / (size(extra) + tiny(x)))
+        costs = left.map(lambda new, old, w: w * (new - old) ** 2, before, form.weights)
+        return corrected, left, xp.where(total(costs.arrays) > enough, count + 1, _CORRECTIONS)
 
-    return repeat_times(_CORRECTIONS, correct, step)
+    start, length = (step, model.oracle.structure.zeros(), xp.array(0)), size(step)
+    return repeat(lambda state: state[2] < _CORRECTIONS, correct, start)[0]
 
 
 def _with_corrector(
