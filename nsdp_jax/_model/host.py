@@ -52,7 +52,7 @@ def pull_at(program: Program, _: None, x: Array, flat: Array) -> Array:
     return program.linearise(x)[1](program.structure.unravel(flat))
 
 
-def _of_data(traced: Traced, function: Callable[..., T], static: Any) -> Callable[..., T]:
+def of_data(traced: Traced, function: Callable[..., T], static: Any) -> Callable[..., T]:
     def call(data: Any, *operands: Any) -> T:
         with tracing():
             return function(Program(traced, data), static, *operands)
@@ -72,7 +72,7 @@ class HostFunctions:
         data = sum(np.size(a) for a in jax.tree.leaves(self.program.data))
         numbers = rows * (self.structure.size + self.structure.entries) + data
         options = options_for_function(numbers) if self._platform == "cpu" else None
-        return jax.jit(_of_data(self.program.traced, function, static), compiler_options=options)
+        return jax.jit(of_data(self.program.traced, function, static), compiler_options=options)
 
     def _call(self, function: Callable[..., T], static: Any, rows: int, *operands: Any) -> T:
         """`rows` is about how many evaluations of the problem the function is worth."""
@@ -85,7 +85,7 @@ class HostFunctions:
             return widened(found) if isinstance(found, Array) else jax.tree.map(widened, found)
         except (jax.errors.JaxRuntimeError, ValueError):
             # Only Equinox's own `jit` raises a user's `error_if` as Equinox's error.
-            eqx.filter_jit(_of_data(traced, function, static))(data, *operands)
+            eqx.filter_jit(of_data(traced, function, static))(data, *operands)
             raise
 
     def _for_rows(self, function: Callable[..., Array], *fixed: Any) -> Callable[[Any], Any]:

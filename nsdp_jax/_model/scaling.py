@@ -7,7 +7,7 @@ products, so nothing here grows faster than the problem's own functions.
 
 import itertools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jax import Array
 
@@ -38,6 +38,8 @@ _SWEEPS = 3
 _VANISHING = 1e-5
 # A secant of f's gradient spans this fraction of each variable's size.
 _SECANT = 0.1
+# A sparse problem's first barrier gap is at most about this many times what is at stake in f.
+_MOST_OVER_STAKE = 1e3
 # K. A linear problem has no false minima, and its path is shortest from a start that dominates the
 # solution, as in infeasible interior methods (Wright, 1997, chapter 6). So there delta_0 is
 # multiplied by K, the reach and the damping's radius by K^2, and mu_0 by K^4.
@@ -79,6 +81,21 @@ def _directions(x: Array) -> Array:
     if x.size <= 2 * _PROBES:
         return xp.eye(x.size, dtype=x.dtype)
     return probes(_PROBES, x.shape, x.dtype)
+
+
+def _squared_jacobian(oracle: Oracle, at: Evaluation) -> Any:
+    functions: Any = oracle.functions
+    return functions.sparse_jacobian(at.x).power(2)
+
+
+def _changes(oracle: Oracle, at: Evaluation, sizes: Array) -> Cones:
+    """Rows whose squares add up to about those of each entry's terms in J diag(sizes).
+
+    A sparse Jacobian gives the sums exactly. Among 100,000 estimates some are a hundred times off.
+    """
+    if oracle.structure.sparse:
+        return oracle.structure.unravel(xp.sqrt(_squared_jacobian(oracle, at) @ sizes**2)[None])
+    return oracle.linearise(at)[0](_directions(sizes) * sizes)
 
 
 def _row_sizes(values: Cones, changes: Cones) -> Cones:
@@ -150,18 +167,19 @@ def find_units(oracle: Oracle, at: Evaluation, x_is_typical: bool = True) -> Uni
 
     Where no constant in them sets the variables' scale, the objective does, or else a typical x.
     """
-    x, directions, (push, pull) = at.x, _directions(at.x), oracle.linearise(at)
+    x, structure, (push, pull) = at.x, oracle.structure, oracle.linearise(at)
+    lower = lambda cones: structure.ravel(Cones(cones.eq, tuple(map(xp.tril, cones.psd))))
 
     def equilibrate(least: Array, constants: Cones) -> Array:
         def sweep(sizes: Array) -> Array:
-            changes = push(directions * sizes)
+            changes = _changes(oracle, at, sizes)
             weights = entry_sizes(_row_sizes(constants, changes)).map(xp.reciprocal)
             squares = lambda cones: cones.map(lambda c, w: (c * w) ** 2, weights)
             anchor = xp.minimum(xp.sqrt(total(squares(constants).arrays)), 1)
-            if len(directions) == x.size:
-                eq, stacks = squares(changes)
-                lower = oracle.structure.ravel(Cones(eq, tuple(map(xp.tril, stacks))))
-                found = anchor * sizes / xp.sqrt(xp.sum(lower, -1))
+            if structure.sparse:
+                found = anchor / xp.sqrt(lower(weights) ** 2 @ _squared_jacobian(oracle, at))
+            elif x.size <= 2 * _PROBES:
+                found = anchor * sizes / xp.sqrt(xp.sum(lower(squares(changes)), -1))
             else:
                 found = anchor / column_norms(pull, weights)
             return xp.maximum(least, xp.where(xp.isfinite(found) & (found > 0), found, sizes))
@@ -183,7 +201,24 @@ def find_units(oracle: Oracle, at: Evaluation, x_is_typical: bool = True) -> Uni
     least_objective = xp.minimum(scales.objective * xp.minimum(length, 1) ** 2, 1) * _VANISHING**2
     if oracle.structure.affine_objective:
         least_objective = xp.zeros_like(least_objective)
-    return Units(typical, natural, scales.rows, scales.objective, least_objective)
+    size = scales.objective
+    if oracle.structure.sparse and oracle.structure.shapes.psd:
+        size = xp.minimum(size, _MOST_OVER_STAKE * _stake(oracle, at, scales) / x.size**0.5)
+    return Units(typical, natural, scales.rows, size, least_objective)
+
+
+def _stake(oracle: Oracle, at: Evaluation, scales: Scales) -> Array:
+    """What f gains at the Cauchy point, plus what it may cost to remove the violation.
+
+    Over a long horizon the states are large, but move little, so f's size says far more.
+    """
+    slopes, whole = at.gradient * scales.variables, scales.objective * at.x.size**0.5
+    direction = slopes * scales.variables
+    gain = (slopes @ slopes) ** 2 / xp.abs(direction @ oracle.hessian_product(at)(direction))
+    pairs = zip(at.values.psd, scales.rows.psd, strict=True)
+    excess = largest([xp.abs(at.values.eq) / scales.rows.eq, *(-diagonal(g) / r for g, r in pairs)])
+    stake = gain + excess**2 * whole
+    return xp.where(stake > 0, stake, whole)
 
 
 def dominance(x: Array) -> float:
@@ -193,8 +228,7 @@ def dominance(x: Array) -> float:
 
 def sizes_along(oracle: Oracle, at: Evaluation, sizes: Array) -> Cones:
     """Of the terms in each row of J d, for a d whose entries have these sizes."""
-    changes = oracle.linearise(at)[0](_directions(sizes) * sizes)
-    return _row_sizes(oracle.structure.zeros(), changes)
+    return _row_sizes(oracle.structure.zeros(), _changes(oracle, at, sizes))
 
 
 def _credible_stiffness(oracle: Oracle, at: Evaluation, sizes: Array) -> Array:
@@ -213,9 +247,10 @@ def measure(
 ) -> tuple[Scales, Array]:
     """The sizes at a point, with no variable below `least`; and whether G is symmetric."""
     x, sizes = at.x, xp.maximum(xp.abs(at.x), least)
-    directions = _directions(x) * sizes
-    changes = oracle.linearise(at)[0](directions)
+    directions, changes = _directions(x) * sizes, _changes(oracle, at, sizes)
     rows = _row_sizes(at.values, changes)
+    if oracle.structure.sparse:
+        changes = oracle.linearise(at)[0](directions[:1])
 
     stiffness = xp.zeros_like(x)
     if not oracle.structure.affine_objective:
@@ -224,6 +259,10 @@ def measure(
         stiffness = xp.minimum(stiffness, _credible_stiffness(oracle, at, sizes))
     slope, curvature = norm(at.gradient * sizes), norm(stiffness)
     net = xp.minimum(slope, xp.abs(at.objective) + norm(at.gradient * least))
+    worth = net
+    if oracle.structure.sparse:
+        # The duality gap is a sum over thousands of cones, so the slope it is held against is too.
+        worth = xp.minimum(xp.abs(at.gradient) @ sizes, xp.abs(at.objective) + norm(at.gradient * least))
     lowest = xp.where(slope + curvature + least_objective == 0, 1, least_objective)
     scales = Scales(
         variables=sizes,
@@ -231,7 +270,7 @@ def measure(
         slope=xp.maximum(slope, lowest),
         stiffness=stiffness,
         objective=xp.maximum(net + curvature, lowest),
-        value=xp.maximum(net + _VANISHING * curvature, lowest),
+        value=xp.maximum(worth + _VANISHING * curvature, lowest),
     )
 
     def skew(value: Array, change: Array, size: Array) -> Array:

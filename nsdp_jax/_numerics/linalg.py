@@ -97,9 +97,12 @@ def cholesky(a: Array) -> Array:
         return xp.broadcast_to(xp.nan, a.shape)
 
 
-def rounding_on_diagonal(entries: Array) -> Array:
-    """What to add to a PSD matrix with this diagonal, so that rounding cannot fail its factor."""
-    return entries.size**0.5 * 2 * eps(entries) * xp.abs(entries)
+def rounding_on_diagonal(entries: Array, terms: float | None = None) -> Array:
+    """What to add to a PSD matrix with this diagonal, so that rounding cannot fail its factor.
+
+    A pivot is a sum of `terms` products: for a dense matrix, as many as its order.
+    """
+    return (terms or entries.size) ** 0.5 * 2 * eps(entries) * xp.abs(entries)
 
 
 def is_positive_definite(a: Array) -> Array:

@@ -6,7 +6,7 @@ from jax import Array
 
 from .arrays import diagonal
 from .backend import xp
-from .linalg import cholesky, cholesky_solve
+from .linalg import cholesky, cholesky_solve, rounding_on_diagonal
 
 
 class Factor(NamedTuple):
@@ -29,8 +29,8 @@ class Pencil(NamedTuple):
     metric: Array
 
     @property
-    def hessian_diagonal(self) -> Array:
-        return diagonal(self.hessian)
+    def rounding(self) -> Array:
+        return rounding_on_diagonal(diagonal(self.hessian))
 
     def hessian_product(self, v: Array) -> Array:
         return self.hessian @ v

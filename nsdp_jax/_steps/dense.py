@@ -11,7 +11,6 @@ from jax import Array
 from .._numerics.arrays import eps, tiny
 from .._numerics.backend import xp
 from .._numerics.control import repeat, when
-from .._numerics.linalg import rounding_on_diagonal
 from .._numerics.pencil import Factor, Pencil
 from .base import Step
 
@@ -50,7 +49,7 @@ def more_sorensen(
 
     With `convex`, H is known to be PSD: the radius is ignored, and only rounding calls for a shift.
     """
-    rounding = rounding_on_diagonal(pencil.hessian_diagonal)
+    rounding = pencil.rounding
     negligible = eps(gradient) ** 0.5 * unit
     padded = pencil.padded(rounding, rounding / (_ACCURACY**2 * unit))
     size = lambda v: xp.sqrt(xp.abs(v @ padded.metric_product(v)))

@@ -11,6 +11,7 @@ import qdldl
 import scipy.sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from ..._numerics.linalg import rounding_on_diagonal
 from .patterns import WIDE, NotSparse
 
 # The most floating-point operations for one factor. A dense factor does this many times as many
@@ -64,6 +65,7 @@ class Symbolic:
         _refuse_much_fill(upper, budget)
         if (flops := _analysed(upper)[1]) > budget:
             raise NotSparse(flops)
+        self.terms = 1 + (flops / size) ** 0.5  # about as many as make up a pivot
 
     def places(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         return np.searchsorted(self._keys, columns * self._order + rows)
@@ -97,6 +99,9 @@ class Matrix:
 
     def diagonal(self) -> np.ndarray:
         return self._own + self.weights @ self.dense**2
+
+    def rounding(self) -> Any:
+        return rounding_on_diagonal(self.diagonal(), self._symbolic.terms)
 
     def __matmul__(self, v: np.ndarray) -> np.ndarray:
         if self._halves is None:
@@ -157,8 +162,8 @@ class Pencil(NamedTuple):
     metric: Matrix
 
     @property
-    def hessian_diagonal(self) -> np.ndarray:
-        return self.hessian.diagonal()
+    def rounding(self) -> np.ndarray:
+        return self.hessian.rounding()
 
     def hessian_product(self, v: np.ndarray) -> np.ndarray:
         return self.hessian @ v

@@ -2,15 +2,17 @@
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ..._model.cones import Cones
 from ..._model.curvature import Form
-from ..._model.host import HostFunctions, pull_at, push_at
+from ..._model.host import HostFunctions, of_data, pull_at, push_at
 from ..._model.program import Program, Pull, Push
 from ..._model.structure import Structure
 from ..._numerics.arrays import all_finite, eps
@@ -27,6 +29,10 @@ T = TypeVar("T")
 # With fewer variables a dense factor is as quick. A matrix of a greater order is a dense block of
 # the Hessian, which the Schur complement's own methods form more cheaply.
 _LEAST_SIZE, _MOST_ORDER = 400, 24
+# For a pattern that passes its check: once near the point, and then at the point itself.
+_MOST_SEARCHES = 3
+# The most products in one call.
+_ROWS = 8
 
 
 @dataclasses.dataclass
@@ -35,6 +41,16 @@ class _Known:
 
     patterns: dict[str, Pattern] = dataclasses.field(default_factory=dict)
     assembler: tuple[Any, Assembler] | None = None  # with the patterns that it is for
+
+
+def _in_turn(program: Program, function: Any, count: Any, rows: Any, *fixed: Any) -> Any:
+    """A linear function of each of the first `count` rows.
+
+    What does not depend on the row stays outside the loop. Under `vmap` XLA would fuse it in.
+    """
+    zeros, product = jax.linearize(lambda row: function(program, None, *fixed, row), rows[0])
+    fill = lambda i, found: found.at[i].set(product(rows[i]))
+    return jax.lax.fori_loop(0, count, fill, jnp.zeros((len(rows), *zeros.shape), zeros.dtype))
 
 
 def _on_spare_cpu(leaf: Any) -> Any:
@@ -57,12 +73,21 @@ class SparseFunctions(HostFunctions):
         with jax.default_device(spare_cpu()):
             return super()._call(*arguments)
 
+    def _compile(self, function: Callable[..., Any], static: Any, rows: int) -> Any:
+        """With XLA's own options. The quicker ones make these products three times as slow."""
+        return jax.jit(of_data(self.program.traced, function, static))
+
     def _for_rows(self, function: Callable[..., Any], *fixed: Any) -> Callable[[Any], Any]:
-        """One row at a time, which is as quick as a batch of them, and compiles sooner."""
-        one = lambda row: self._call(function, None, 1, *fixed, row)
-        return lambda operand: (
-            one(operand) if operand.ndim == 1 else np.array(list(map(one, operand)))
-        )
+        def call(operand: Any) -> Any:
+            found, rows = [], np.atleast_2d(operand)
+            for start in range(0, len(rows), _ROWS):
+                count = len(part := rows[start : start + _ROWS])
+                padded = part if count == _ROWS else np.pad(part, ((0, _ROWS - count), (0, 0)))
+                found.append(self._call(_in_turn, function, 1, count, padded, *fixed)[:count])
+            whole = found[0] if len(found) == 1 else np.concatenate(found)
+            return whole if operand.ndim > 1 else whole[0]
+
+        return call
 
     def _of_jacobian(self, x: Any) -> Products:
         if not self.structure.entries:
@@ -70,8 +95,25 @@ class SparseFunctions(HostFunctions):
         return Products(self._for_rows(push_at, x), self._for_rows(pull_at, x))
 
     def _of_hessian(self, x: Any, multipliers: Cones | None, weight: Any = None) -> Products:
-        product = self.hessian_product(x, multipliers, weight)
+        product = super().hessian_product(x, multipliers, weight)
         return Products(product, product)
+
+    def hessian_product(
+        self, x: Any, multipliers: Cones | None, weight: Any = None
+    ) -> Callable[[Any], Any]:
+        if not self._is_constant(multipliers):
+            return super().hessian_product(x, multipliers, weight)
+        return lambda h: (self._objective_hessian @ h.T).T * (1 if weight is None else weight)
+
+    def _is_constant(self, multipliers: Cones | None) -> bool:
+        structure = self.structure
+        return structure.quadratic_objective and (multipliers is None or structure.affine_constraints)
+
+    @functools.cached_property
+    def _objective_hessian(self) -> Any:
+        """Of a quadratic f."""
+        products = self._of_hessian(np.zeros(self.structure.size), None)
+        return self._filled("objective", products, lambda: products, self.structure.size)
 
     def _beside(self, x: Any) -> Any:
         """A point near x, at which no entry is zero by chance."""
@@ -83,11 +125,13 @@ class SparseFunctions(HostFunctions):
         pattern, shape = self._patterns.get(name), (rows, self.structure.size)
         matrix, fits = pattern.filled(here) if pattern else (None, False)
         kept = pattern if name in self._confirmed else None
-        for products in (nearby, lambda: here):
+        for seed in range(_MOST_SEARCHES):
             if not fits:
-                kept = Pattern.of(products(), shape, kept)
+                kept = Pattern.of(here if seed else nearby(), shape, kept, seed)
                 self._known.patterns[name] = self._patterns[name] = kept
                 matrix, fits = kept.filled(here)
+        if not fits:
+            raise NotSparse
         self._confirmed.add(name)
         return matrix
 

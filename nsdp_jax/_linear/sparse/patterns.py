@@ -11,7 +11,6 @@ import numpy as np
 import scipy.sparse
 
 from ..._numerics.arrays import eps, roundoff
-from ..._numerics.probes import generic
 
 # A row with more entries than the first figure is dense. There may be as many as the second.
 WIDE, MOST_DENSE = 128, 64
@@ -46,9 +45,14 @@ def _colours(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> n
     return np.array(colours)
 
 
-def _nonzeros(products: Products, shape: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
+def _weights(size: int, seed: int) -> np.ndarray:
+    """With every bit random. Among 100,000 differences of coarser numbers, some would be 0."""
+    return np.random.default_rng(seed).uniform(0.5, 1.5, size)
+
+
+def _nonzeros(products: Products, shape: tuple[int, int], seed: int) -> tuple[np.ndarray, np.ndarray]:
     """Their rows and columns, by asking which parts of each block of columns a row depends on."""
-    (m, n), weights = shape, np.abs(generic(shape[1:], float))
+    (m, n), weights = shape, _weights(shape[1], 1 + seed)
     rows, blocks, dense = np.arange(m), np.zeros(m, int), np.zeros(m, bool)
     width = _PARTS ** int(np.ceil(np.log(n) / np.log(_PARTS) + 1e-9))
     while width > 1:
@@ -95,7 +99,7 @@ class Pattern:
         colours = _colours(self.rows[~self._in_dense], self.columns[~self._in_dense], shape)
         # The last direction is the check's.
         self._directions = np.vstack(
-            [np.arange(colours.max() + 1)[:, None] == colours, generic(shape[1:], float)]
+            [np.arange(colours.max() + 1)[:, None] == colours, _weights(shape[1], 0)]
         )
         self._places = colours[self.columns] * shape[0] + self.rows
         self._indices = (
@@ -104,9 +108,9 @@ class Pattern:
         )
 
     @classmethod
-    def of(cls, products: Products, shape: tuple[int, int], known: "Pattern | None") -> "Pattern":
+    def of(cls, products: Products, shape: tuple[int, int], known: "Pattern | None", seed: int) -> "Pattern":
         """With the places of `known` too."""
-        rows, columns = _nonzeros(products, shape) if shape[0] else np.zeros((2, 0), int)
+        rows, columns = _nonzeros(products, shape, seed) if shape[0] else np.zeros((2, 0), int)
         if known is not None:
             rows, columns = np.append(rows, known.rows), np.append(columns, known.columns)
         return cls(rows, columns, shape)

@@ -101,17 +101,20 @@ class Barrier(BarrierStart):
     ) -> list[Array]:
         """delta / divisor; or 0 for a matrix that has entered its cone, unless `linear`.
 
-        Such a matrix then has delta <= mu / (K lambda_max(Z)). At a larger one the path leads out
-        of the cone again, and steps jam in the quartic.
+        The path lies inside the cone once delta <= mu / lambda_max(Z). A matrix that is still outside
+        hastens there, since among many its violation never shows in the sums. A linear problem's,
+        once inside, keeps K times below that. Otherwise steps jam in the quartic.
         """
         weights, point, widths = subproblem.weights, subproblem.point, []
         duals = subproblem.duals or implied_duals(weights, point)
         for kernel, t, z in zip(weights.kernels, point.spectra, duals.spectra, strict=True):
             width = xp.maximum(kernel.width / divisor, xp.minimum(kernel.width, least))
+            inside = mu / xp.max(z, -1, keepdims=True)
             if self.linear:
-                most = mu / (DOMINANCE * xp.max(z, -1, keepdims=True))
+                most = inside / DOMINANCE
                 widths.append(xp.where(least_of(t) > width, xp.minimum(width, most), width))
             else:
+                width = xp.clip(xp.maximum(inside, least), width / rules.LEAST_REDUCTION, width)
                 widths.append(width * (least_of(t) <= 0))
         return widths
 
@@ -174,10 +177,12 @@ class Barrier(BarrierStart):
         # barrier's push, and where the equations leave no interior v would keep them that large.
         late = (barrier_gap < SETTLED * size) | (tighten & (barrier_gap < size))
         shift = (late | (not self._has_barrier)) & ~runaway
+        # A long chain of equations is as soft as springs in series, and holds up all of f.
+        at_stake = found.scales.value if self.structure.sparse else size
         weights = weights._replace(
             factor=mu,
             kernels=self._kernels(widths, size / barrier_gap * divisor),
-            eq_weight=self._eq_weight(memory, mu, size),
+            eq_weight=self._eq_weight(memory, mu, at_stake),
             eq_shift=xp.where(shift, found.multipliers.eq, weights.eq_shift),
         )
         following = subproblem._replace(weights=weights, memory=memory)
