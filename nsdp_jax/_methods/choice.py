@@ -108,7 +108,7 @@ def methods(
     structure, newton = oracle.structure, isinstance(solver.inner, TrustRegion)
     dense = takes_dense_steps(solver, structure)
     inner: Inner = Dense(oracle, False) if dense else MatrixFree(oracle)
-    outer: Outer = Multipliers(oracle, units, start)
+    outer: Outer = Multipliers(oracle, units, start, newton)
     if isinstance(solver, PenaltyMethod):
         outer = Algorithm1(structure, units, tol, solver, start)
     elif uses_barrier(solver, structure):

@@ -17,7 +17,7 @@ from .._numerics.control import select, when
 from . import stopping
 from .history import Log
 from .inner.base import Inner
-from .outer.base import Exit, Outer, Progress, Subproblem
+from .outer.base import SETTLED, Exit, Outer, Progress, Subproblem
 from .phases import Monitor, Phase, next_phase
 from .stopping import Best
 from .trend import has_diverged
@@ -83,7 +83,9 @@ class Reviewer:
         found = self._assess(subproblem)
         ended = (monitor.phase == Phase.PATH) & (exit != Exit.NOT_YET)
         linear = self.oracle.structure.linear
-        trend = when(ended, lambda t: t.updated(found, exit, self.units, linear), monitor.trend)
+        still = SETTLED if self.inner.second_order else max(SETTLED, self.tol)
+        updated = lambda trend: trend.updated(found, exit, self.units, linear, still)
+        trend = when(ended, updated, monitor.trend)
         monitor, succeeded = self._next_phase(
             state._replace(monitor=monitor._replace(trend=trend)), found
         )
@@ -152,6 +154,7 @@ class Reviewer:
         subproblem, progress = state.subproblem, state.progress
         primal_dual = subproblem.duals is not None
         quick = primal_dual and self.oracle.structure.linear
+        finishing_steps = _LINEAR_FINISHING_STEPS if quick else _FINISHING_STEPS
         may_polish = ~self._out_of_steps(state) & ~progress.is_stuck
         if self.oracle.structure.sparse:
             # The other absolute tests add up over all the entries, and would ask more of each.
@@ -164,7 +167,7 @@ class Reviewer:
             final=self.outer.is_final(subproblem, found) & ~self.seeking,
             may_polish=may_polish & self.inner.second_order,
             certify_first=primal_dual,
-            finishing_steps=_LINEAR_FINISHING_STEPS if quick else _FINISHING_STEPS,
+            finishing_steps=finishing_steps * self.inner.second_order,
         )
         if self.outer.curvature_test(subproblem, found.x) is not None:
             monitor = monitor._replace(phase=xp.full_like(monitor.phase, Phase.PATH))

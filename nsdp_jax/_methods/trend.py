@@ -12,7 +12,7 @@ from .._model.oracle import Evaluation
 from .._model.scaling import Units
 from .._numerics.arrays import eps
 from .._numerics.backend import xp
-from .outer.base import SETTLED, Exit
+from .outer.base import Exit
 
 # A quantity has risen or fallen only if it did so by this fraction.
 _CHANGE = 0.01
@@ -61,12 +61,11 @@ class Trend(NamedTuple):
         both = (self.relative_stagnation >= _PATIENCE) & (self.absolute_stagnation >= _PATIENCE)
         return idle | (both & ~restoring) | (self.relative_stagnation >= 2 * _PATIENCE)
 
-    def updated(self, found: Assessment, exit: Array, units: Units, linear: bool) -> "Trend":
-        size, feasible, small = (
-            xp.abs(found.x),
-            found.relative.feasible,
-            SETTLED * found.scales.value,
-        )
+    def updated(
+        self, found: Assessment, exit: Array, units: Units, linear: bool, settled: float
+    ) -> "Trend":
+        """f stands still if it changes by less than the fraction `settled` of its size."""
+        size, feasible = xp.abs(found.x), found.relative.feasible
         record = (_LINEAR_GROWTH if linear else 1 + _CHANGE) * self.largest_size
         grew = (size > record) & (size > _FAR * units.typical)
         fell = lambda new, old: new < (1 - _CHANGE) * old
@@ -74,7 +73,7 @@ class Trend(NamedTuple):
         absolute_fell = fell(found.absolute_violation, self.absolute_violation)
         least = xp.minimum(found.relative_violation, self.least_relative_violation)
 
-        still = xp.abs(found.objective - self.objective) <= small
+        still = xp.abs(found.objective - self.objective) <= settled * found.scales.value
         gap_stuck = feasible & (found.duality_gap > 0) & ~fell(found.duality_gap, self.duality_gap)
         idle = still & ((exit != Exit.SOLVED) | gap_stuck)
         return Trend(

@@ -14,7 +14,7 @@ import scipy.sparse
 from jax import Array
 
 from .._numerics.backend import tracing, widened, xp
-from .._numerics.compilation import options_for_function
+from .._numerics.compilation import is_hot, options_for_function
 from .cones import Cones
 from .costs import chunk_size, keeps_whole_hessian
 from .program import Program, Pull, Push, Traced, as_cones
@@ -52,7 +52,7 @@ def pull_at(program: Program, _: None, x: Array, flat: Array) -> Array:
     return program.linearise(x)[1](program.structure.unravel(flat))
 
 
-def of_data(traced: Traced, function: Callable[..., T], static: Any) -> Callable[..., T]:
+def _of_data(traced: Traced, function: Callable[..., T], static: Any) -> Callable[..., T]:
     def call(data: Any, *operands: Any) -> T:
         with tracing():
             return function(Program(traced, data), static, *operands)
@@ -66,26 +66,32 @@ class HostFunctions:
 
     def __init__(self, program: Program, platform: str) -> None:
         self.program, self.structure, self._platform = program, program.structure, platform
+        self._numbers = self.structure.size + self.structure.entries
+        self._data_size = sum(np.size(a) for a in jax.tree.leaves(program.data))
+        self._calls: dict[Any, int] = {}
         self._sparse: Any = None
 
-    def _compile(self, function: Callable[..., Any], static: Any, rows: int) -> Any:
-        data = sum(np.size(a) for a in jax.tree.leaves(self.program.data))
-        numbers = rows * (self.structure.size + self.structure.entries) + data
-        options = options_for_function(numbers) if self._platform == "cpu" else None
-        return jax.jit(of_data(self.program.traced, function, static), compiler_options=options)
+    def _is_hot(self, function: Callable[..., Any], rows: int) -> bool:
+        """Whether this solve has called it often enough to repay the compiler's full effort."""
+        calls = self._calls[function] = self._calls.get(function, 0) + 1
+        return is_hot(rows * self._numbers + self._data_size, calls)
+
+    def _compile(self, function: Callable[..., Any], static: Any, rows: int, hot: bool) -> Any:
+        quick = self._platform == "cpu" and not hot
+        options = options_for_function(rows * self._numbers + self._data_size) if quick else None
+        return jax.jit(_of_data(self.program.traced, function, static), compiler_options=options)
 
     def _call(self, function: Callable[..., T], static: Any, rows: int, *operands: Any) -> T:
         """`rows` is about how many evaluations of the problem the function is worth."""
         traced, data = self.program.traced, self.program.data
-        compiled = traced.remembered(
-            (function, static, rows), lambda: self._compile(function, static, rows)
-        )
+        key = function, static, rows, self._is_hot(function, rows)
+        compiled = traced.remembered(key, lambda: self._compile(*key))
         try:
             found = compiled(data, *operands)
             return widened(found) if isinstance(found, Array) else jax.tree.map(widened, found)
         except (jax.errors.JaxRuntimeError, ValueError):
             # Only Equinox's own `jit` raises a user's `error_if` as Equinox's error.
-            eqx.filter_jit(of_data(traced, function, static))(data, *operands)
+            eqx.filter_jit(_of_data(traced, function, static))(data, *operands)
             raise
 
     def _for_rows(self, function: Callable[..., Array], *fixed: Any) -> Callable[[Any], Any]:

@@ -24,6 +24,8 @@ _QUICK_OPTIONS = {
 TINY = 100
 # The same for one evaluation of the problem, which is called from Python.
 _SMALL_FUNCTION = 50_000
+# This many calls of a function of that size take about as long as compiling it.
+_HOT_CALLS = 200
 _TINY_OPTIONS = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 2}
 
 
@@ -82,6 +84,11 @@ def quick_options(tiny: bool) -> dict[str, Any]:
 def options_for_function(numbers: int) -> dict[str, Any]:
     """For a function that a stepped solve calls, and that works on about this many numbers."""
     return quick_options(numbers <= _SMALL_FUNCTION)
+
+
+def is_hot(numbers: int, calls: int) -> bool:
+    """Whether such a function is by now worth compiling again, with XLA's own options."""
+    return calls * min(numbers, _SMALL_FUNCTION) > _HOT_CALLS * _SMALL_FUNCTION
 
 
 def compiler_options() -> dict[str, Any]:

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..._model.cones import Cones
 from ..._model.curvature import Form
-from ..._model.host import HostFunctions, of_data, pull_at, push_at
+from ..._model.host import HostFunctions, pull_at, push_at
 from ..._model.program import Program, Pull, Push
 from ..._model.structure import Structure
 from ..._numerics.arrays import all_finite, eps
@@ -73,9 +73,9 @@ class SparseFunctions(HostFunctions):
         with jax.default_device(spare_cpu()):
             return super()._call(*arguments)
 
-    def _compile(self, function: Callable[..., Any], static: Any, rows: int) -> Any:
-        """With XLA's own options. The quicker ones make these products three times as slow."""
-        return jax.jit(of_data(self.program.traced, function, static))
+    def _is_hot(self, function: Callable[..., Any], rows: int) -> bool:
+        """The quick options make the products three times as slow."""
+        return True
 
     def _for_rows(self, function: Callable[..., Any], *fixed: Any) -> Callable[[Any], Any]:
         def call(operand: Any) -> Any:

@@ -1,7 +1,7 @@
 """Steps from an optax optimiser."""
 
 import dataclasses
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,27 @@ from ..._numerics.backend import xp
 from ..._numerics.control import select, typed_as
 from ..._steps.base import Step
 from .base import Proposal, Request
+
+# Steps are judged this many at a time. If they gained less than this share of what their slopes
+# promised, they are halved for good. To double them again throws the iterates off the constraints.
+_WINDOW, _POOR = 20, 0.25
+
+
+class Memory(NamedTuple):
+    optimiser: optax.OptState
+    scale: Array  # on the optimiser's steps
+    x: Array  # before the last step
+    gradient: Array  # there
+    falls: Array  # -slope . step in this window, for the slopes before and after each step
+    steps: Array
+
+    def observed(self, x: Array, gradient: Array) -> "Memory":
+        """A fixed step ends in a bounce across the penalty's wall, which gains nothing."""
+        step = x - self.x
+        falls = self.falls - xp.stack([self.gradient @ step, gradient @ step])
+        over, poor = (self.steps + 1) % _WINDOW == 0, xp.mean(falls) < _POOR * xp.abs(falls[0])
+        scale = xp.where(over & poor, self.scale / 2, self.scale)
+        return Memory(self.optimiser, scale, x, gradient, falls * ~over, self.steps + 1)
 
 
 def _init(_: Program, optimiser: Any, x: Array) -> optax.OptState:
@@ -55,22 +76,21 @@ def _update(
 class FirstOrder:
     """The optimiser acts on the flat vector of variables, in the user's units.
 
-    Its steps are taken whether or not they descend, and shortened only where the merit is infinite.
+    Its steps are taken whether or not they descend, but are scaled down while they gain nothing.
     """
 
     oracle: Oracle
     optimiser: optax.GradientTransformation
     second_order: ClassVar[bool] = False
 
-    def init(self, at: Evaluation) -> optax.OptState:
-        return self.oracle.functions.apply(_init, self.optimiser, at.x)
+    def init(self, at: Evaluation) -> Memory:
+        state, zeros = self.oracle.functions.apply(_init, self.optimiser, at.x), xp.zeros(2, at.x.dtype)
+        return Memory(state, 1 + zeros[0], at.x, xp.zeros_like(at.x), zeros, xp.array(0))
 
-    def propose(
-        self, memory: optax.OptState, model: Model, request: Request
-    ) -> tuple[Proposal, optax.OptState]:
+    def propose(self, memory: Memory, model: Model, request: Request) -> tuple[Proposal, Memory]:
         weights, x = model.weights, model.point.at.x
-        operands = memory, weights, x, merit(weights, model.point), model.gradient
+        operands = memory.optimiser, weights, x, merit(weights, model.point), model.gradient
         update, state = self.oracle.functions.apply(_update, self.optimiser, *operands)
-        zero = xp.zeros((), x.dtype)
-        step = Step(update, zero, zero, zero + 1, xp.array(False), xp.array(0))
-        return Proposal(step, request.check), select(request.check, memory, state)
+        following, zero = memory.observed(x, model.gradient)._replace(optimiser=state), xp.zeros((), x.dtype)
+        step = Step(following.scale * update, zero, zero, zero + 1, xp.array(False), xp.array(0))
+        return Proposal(step, request.check), select(request.check, memory, following)

@@ -33,6 +33,7 @@ _EQ_WEIGHT = 10.0
 class Memory(NamedTuple):
     gradient: Array  # its norm at the start of this subproblem
     errors: Array  # the duality gap and the violation after the last
+    gain: Array  # the merit's reduction in this one
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,6 +41,7 @@ class Multipliers:
     oracle: Oracle
     units: Units
     origin: Evaluation  # the start
+    second_order: bool  # of the inner method
 
     @property
     def first_radius(self) -> float:
@@ -65,9 +67,12 @@ class Multipliers:
         )
         return self._begin(weights, at, xp.full(2, xp.inf, at.x.dtype))
 
+    def _slope(self, weights: Weights, point: Point) -> Array:
+        return norm(Slope.of(self.oracle, weights, point).gradient)
+
     def _begin(self, weights: Weights, at: Evaluation, errors: Array) -> Subproblem:
         point = Point.of(at, weights.congruence, weights.shift)
-        memory = Memory(norm(Slope.of(self.oracle, weights, point).gradient), errors)
+        memory = Memory(self._slope(weights, point), errors, xp.zeros((), at.x.dtype))
         limit = violation_limit(point, self.units.rows.eq, xp.ones((), at.x.dtype))
         return Subproblem(weights, point, None, limit, memory)
 
@@ -75,14 +80,19 @@ class Multipliers:
         return None
 
     def observe(self, subproblem: Subproblem, progress: Progress) -> tuple[Subproblem, Array]:
-        left = norm(Slope.of(self.oracle, subproblem.weights, subproblem.point).gradient)
+        memory, solved = subproblem.memory, progress.checked
+        if self.second_order:
+            solved = solved | (
+                self._slope(subproblem.weights, subproblem.point) <= _RELATIVE_ERROR * memory.gradient
+            )
         exits = {
             Exit.RUNAWAY: subproblem.is_running_away(self.units.rows.eq),
             Exit.STUCK: progress.is_stuck,
-            Exit.SOLVED: (left <= _RELATIVE_ERROR * subproblem.memory.gradient) | progress.checked,
+            Exit.SOLVED: solved,
             Exit.SLOW: progress.steps >= _STEP_LIMIT,
         }
-        return subproblem, first_true(exits, Exit.NOT_YET)
+        memory = memory._replace(gain=memory.gain + progress.reduction)
+        return subproblem._replace(memory=memory), first_true(exits, Exit.NOT_YET)
 
     def is_final(self, subproblem: Subproblem, found: Assessment) -> Array:
         return xp.array(True)
@@ -94,7 +104,12 @@ class Multipliers:
         errors = xp.stack([found.duality_gap, found.absolute_violation])
         met = xp.stack([found.absolute.complementary, found.absolute.feasible])
         fast_enough = xp.all((_PACE * errors <= subproblem.memory.errors) | met)
-        growth = xp.where(runaway | (~fast_enough & (exit == Exit.SOLVED)), _PACE, 1)
+        solved = exit == Exit.SOLVED
+        if not self.second_order:
+            # The gradient is then too noisy to tell. But the steps now gain less than the gap.
+            gap = xp.maximum(found.duality_gap, found.gap_tolerance)
+            solved = xp.abs(subproblem.memory.gain) <= gap
+        growth = xp.where(runaway | (~fast_enough & solved), _PACE, 1)
         assert weights.shift is not None
         shift = tuple(
             xp.where(runaway, old, from_spectrum(p, xp.maximum(-t, 0))) / growth
