@@ -11,7 +11,7 @@ from ._model.results import RESULTS
 from ._numerics.compilation import compiler_options
 
 # The builders use the names above, so they come last.
-from . import polynomial, problems, spectral, tuning  # isort: skip
+from . import polynomial, problems, spectral, training, tuning  # isort: skip
 
 __all__ = [
     "RESULTS",
@@ -41,5 +41,6 @@ __all__ = [
     "solve",
     "solve_batch",
     "spectral",
+    "training",
     "tuning",
 ]
