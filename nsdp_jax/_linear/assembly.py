@@ -1,12 +1,13 @@
 """Assembling the merit's Hessian: from the whole Jacobian if it is small, else by sparsity."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from jax import Array
 
-from .._model.cones import Cones
+from .._model.cones import Cones, Stacks
 from .._model.costs import chunk_size, dense_is_affordable, gram_cost
-from .._model.curvature import gram, rotated_rows, row_products
+from .._model.curvature import Form, gram, rotated_rows, row_products
 from .._model.newton import Model
 from .._model.oracle import Evaluation, Oracle
 from .._model.program import Pull, Push
@@ -16,6 +17,7 @@ from .._numerics.control import either, map_in_chunks
 from .._numerics.transforms import zeros_like_result
 from . import schur, tiled
 from .compressed import Compressed
+from .sparse.patterns import Products, by_colours
 
 
 class System(NamedTuple):
@@ -51,7 +53,9 @@ def analyse(oracle: Oracle, at: Evaluation) -> Sparsity | None:
         return None
     functions: Any = oracle.functions
     if is_stepped():
-        pattern: Any = Compressed(structure, functions.sparse_jacobian(at.x))
+        products, shape = Products(*functions.products(at.x)), (structure.entries, structure.size)
+        coloured = lambda: by_colours(products, shape, functions.program.traced.memo)
+        pattern: Any = Compressed(structure, functions.keep_jacobian(at.x, coloured))
     else:
         pattern = tiled.find_pattern(structure, oracle.linearise(at)[0], at.x)
     if dense_is_affordable(structure):
@@ -61,9 +65,26 @@ def analyse(oracle: Oracle, at: Evaluation) -> Sparsity | None:
     return Sparsity(pattern, _equations(oracle, at), jacobian)
 
 
-def _cones(model: Model, rows: Cones) -> Array:
-    weights = model.form.weights
+def _cones(form: Form, rows: Cones) -> Array:
+    weights = form.weights
     return gram(rows._replace(eq=rows.eq[:, :0]), weights._replace(eq=weights.eq[:0]))
+
+
+def schur_complement(
+    oracle: Oracle,
+    at: Evaluation,
+    form: Form,
+    factors: Callable[[], tuple[Stacks, Stacks]],
+    sparsity: Sparsity | None,
+) -> Array:
+    """Of a form that is also tr(dG L dG R), for the `factors` L and R."""
+    products = schur.heavy_rows(*oracle.linearise(at), form)
+    if sparsity is None:
+        return schur.by_products(oracle.structure, products, at.x)
+    pattern, _, jacobian = sparsity
+    by_pairs = lambda: pattern.schur_complement(products, *factors())
+    whole = lambda: _cones(form, rotated_rows(jacobian, form.left, form.right))
+    return either(jacobian is None or pattern.cost < gram_cost(oracle.structure), by_pairs, whole)
 
 
 def assemble(model: Model, sparsity: Sparsity | None) -> System:
@@ -73,20 +94,10 @@ def assemble(model: Model, sparsity: Sparsity | None) -> System:
         rows = rotated_rows(oracle.jacobian(at), form.left, form.right)
         push = lambda d: rows.map(lambda r: combine(d, r))
         pull = lambda rotated: row_products(rows, rotated.map(lambda r: r[None]))[:, 0]
-        return System(lagrangian, _cones(model, rows), rows.eq, push, pull)
+        return System(lagrangian, _cones(form, rows), rows.eq, push, pull)
 
+    cones = schur_complement(oracle, at, form, model.factors, sparsity)
+    equations = _equations(oracle, at) if sparsity is None else sparsity.equations
     push, pull = oracle.linearise(at)
-    products = schur.heavy_rows(push, pull, form)
-    if sparsity is None:
-        cones, equations = (
-            schur.by_products(oracle.structure, products, at.x),
-            _equations(oracle, at),
-        )
-    else:
-        pattern, equations, jacobian = sparsity
-        by_pairs = lambda: pattern.schur_complement(products, *model.factors())
-        whole = lambda: _cones(model, rotated_rows(jacobian, form.left, form.right))
-        sparse = jacobian is None or pattern.cost < gram_cost(oracle.structure)
-        cones = either(sparse, by_pairs, whole)
     rotated = lambda d: form.rotate(push(d)), lambda c: pull(form.restore(c))
     return System(lagrangian, cones, equations, *rotated)

@@ -18,6 +18,8 @@ from .schur import may_have_cancelled, term_sizes
 
 # A block with more entries than this gets a dense K of its own. The rest share a sparse one.
 _LARGE = 64
+# This many of K's entries are formed at a time.
+_CACHED = 2**15
 
 
 class _Entries(NamedTuple):
@@ -57,11 +59,16 @@ class _LargeBlock:
     def add_to(self, matrix: np.ndarray, left: Any, right: Any) -> None:
         block, i, j, _ = self._entries
         L, R = left[block[0]], right[block[0]]
-        at = lambda M, rows, columns: M[:, columns][rows]
-        # K is this plus its transpose.
-        half = (
-            at(L, i, j) * at(R, j, i) + (at(L, i, i) * at(R, j, j) + at(L, j, j) * at(R, i, i)) / 2
-        )
+        Li, Lj, Ri, Rj = (M.take(columns, 1) for M in (L, R) for columns in (i, j))
+        # K is this plus its transpose. A few rows at a time stay in the cache.
+        half, rows = np.zeros((len(i), len(i))), 1 + _CACHED // len(i)
+        for start in range(0, len(i), rows):
+            part, seen = slice(start, start + rows), slice(start + rows)
+            p, q, terms = i[part], j[part], half[part, seen]
+            for first, second in (Li, Rj), (Lj, Ri):
+                terms += first[p, seen] * second[q, seen]
+                terms += first[q, seen] * second[p, seen]
+            terms[:, start:] /= 2
         found = self._values @ np.ascontiguousarray((self._values @ half).T)
         whole = len(self._variables) == len(matrix)
         matrix[... if whole else np.ix_(self._variables, self._variables)] += found + found.T

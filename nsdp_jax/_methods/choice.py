@@ -71,6 +71,13 @@ def tries_warm_newton(solver: Solver, structure: Structure) -> bool:
     return (dense or structure.sparse) and not any(structure.interior)
 
 
+def tries_cholesky_steps(solver: Solver, structure: Structure) -> bool:
+    """On a small problem they would save less than they take to compile."""
+    plain = structure.linear and not structure.shapes.eq.size and not any(structure.interior)
+    large = takes_dense_steps(solver, structure) and sparsity_may_pay(structure)
+    return plain and large and is_default(solver)
+
+
 def tries_splitting(solver: Solver, structure: Structure) -> bool:
     quadratic = structure.has_matrices and not (structure.linear or structure.projection)
     return quadratic and is_default(solver) and not uses_barrier(solver, structure)

@@ -60,6 +60,7 @@ STAGES = (
     Stage(lambda task, _: choice.tries_projection(task.solver, task.structure), stages.project),
     Stage(_is_warm, stages.warm_newton),
     Stage(_if_running(choice.tries_splitting), stages.split),
+    Stage(_if_running(choice.tries_cholesky_steps), stages.solve_lmi),
     Stage(_if_running(lambda *_: True), stages.follow_path),
     Stage(_is_unsolved, stages.follow_dense_path),
 )

@@ -15,7 +15,7 @@ from .._model.structure import Structure
 from .._numerics.arrays import roundoff, total
 from .._numerics.backend import xp
 from .._numerics.control import one_at_a_time, select, when
-from . import choice, splitting
+from . import choice, lmi, splitting
 from .history import Log
 from .outer.base import Warm
 from .projection import shortcut
@@ -25,6 +25,7 @@ from .review import Goal
 from .settings import Solver
 from .start import nudged
 from .stopping import Best, passes_first_order
+from .trend import has_grown
 from .warm_start import newton_steps
 
 # A dense solve takes about this many steps, and a product for each variable makes one's Hessian.
@@ -162,6 +163,26 @@ def split(task: Task, state: State) -> State:
     closer = Warm(multipliers, warm.factor, near, error <= tol**1.5)
     start, warm = select(near, (reached, closer), (state.start, warm))
     return state._replace(start=start, warm=warm, log=counted(end))
+
+
+def solve_lmi(task: Task, state: State) -> State:
+    """By steps that need no eigenvalues. Their answer counts only if it passes every test."""
+    oracle, units, tol = task.oracle, task.units, task.tol
+
+    def watch(it: lmi.Iterate) -> None:
+        found = lambda: it.assessed(oracle, units, tol)
+        it.log.checkpoint(lambda: state.best.improved(found(), xp.array(False), tol))
+
+    limit = task.max_steps * ((state.result == RUNNING) & xp.logical_not(state.warm.near))
+    end = lmi.follow(oracle, state.start, units, tol, limit, state.log, watch)
+    found, settled = end.assessed(oracle, units, tol), ~has_grown(end.earlier, end.at.x, units)
+    # A linear problem has no curvature to check.
+    certified = passes_first_order(found, state.ceiling, tol) & found.absolute.feasible
+    certified = certified & found.absolute.complementary & settled
+    kept = (limit > 0) & (certified | (end.log.inner_steps >= task.max_steps))
+    best = select(kept, state.best.improved(found, certified, tol), state.best)
+    result = xp.where(kept & certified, CODE["successful"], state.result)
+    return state._replace(best=best, result=result, log=end.log)
 
 
 def follow_path(task: Task, state: State) -> State:

@@ -94,3 +94,9 @@ def has_diverged(at: Evaluation, start_objective: Array, units: Units) -> Array:
     """Whether x or f has gone so far that the start is lost in its rounding."""
     fallen = eps(at.x) * (start_objective - at.objective) > units.objective
     return fallen | xp.any(eps(at.x) * xp.abs(at.x) > units.typical)
+
+
+def has_grown(before: Array, after: Array, units: Units) -> Array:
+    """Whether a far variable has doubled, as where the infimum is not attained."""
+    least = xp.maximum(2 * xp.abs(before), _FAR * units.typical)
+    return xp.any(xp.abs(after) > least)

@@ -78,6 +78,11 @@ def is_feasible(values: Cones, rows: Cones, tol: Array | float, absolutely: bool
     return feasible
 
 
+def absolute_tolerances(value: Array, tol: float) -> tuple[Array, Array]:
+    """For the duality gap and for the Jordan product, given `Scales.value`."""
+    return tol * xp.clip(1, _WAIVER * value, value), tol * xp.maximum(1, _WAIVER * value)
+
+
 def _far_gain(at: Evaluation, residual: Array, scales: Scales, units: Units) -> Array:
     """What one variable could gain beyond its size, which is at most 1 at 0, in any units.
 
@@ -141,7 +146,7 @@ def assess(
     products = list(map(xp.multiply, spectra, slacks))
     cost = total([xp.abs(y * values.eq), *(xp.maximum(-p, 0) for p in products)])
     gap = cost + total(xp.maximum(p, 0) for p in products)
-    gap_tolerance = tol * xp.clip(1, _WAIVER * scales.value, scales.value)
+    gap_tolerance, jordan_tolerance = absolute_tolerances(scales.value, tol)
     jordan = complementarity(oracle.structure, values, multipliers)
 
     pull = oracle.linearise(at)[1](multipliers)
@@ -174,7 +179,7 @@ def assess(
             complementary=gap <= gap_tolerance,
             # The Jordan product is first order in the error of x, and so goes with stationarity.
             stationary=((norm(gradient) <= tol) | (stationarity <= _WAIVER * tol))
-            & (jordan <= tol * xp.maximum(1, _WAIVER * scales.value)),
+            & (jordan <= jordan_tolerance),
         ),
         relative_violation=violation(scales.rows),
         absolute_violation=violation(scales.rows.map(xp.ones_like)),

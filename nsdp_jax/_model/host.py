@@ -44,11 +44,11 @@ def _hessian_product(
     return program.hessian_product(x, multipliers, weight)(h)
 
 
-def push_at(program: Program, _: None, x: Array, h: Array) -> Array:
+def _push(program: Program, _: None, x: Array, h: Array) -> Array:
     return program.structure.ravel(program.linearise(x)[0](h))
 
 
-def pull_at(program: Program, _: None, x: Array, flat: Array) -> Array:
+def _pull(program: Program, _: None, x: Array, flat: Array) -> Array:
     return program.linearise(x)[1](program.structure.unravel(flat))
 
 
@@ -127,21 +127,27 @@ class HostFunctions:
             return xp.zeros((len(x), 0))
         return self._call(_jacobian, None, len(x), x)
 
-    def sparse_jacobian(self, x: Array) -> Any:
-        """For affine constraints. From then on it also gives their products."""
+    def products(self, x: Array) -> tuple[Callable[[Any], Any], Callable[[Any], Any]]:
+        """With the Jacobian and its transpose, on flat arrays."""
+        return self._for_rows(_push, x), self._for_rows(_pull, x)
+
+    def keep_jacobian(self, x: Array, shortcut: Callable[[], Any]) -> Any:
+        """A sparse one, for affine constraints. From then on it also gives their products.
+
+        `shortcut` gives its transpose, or None.
+        """
+        if self._sparse is None and (found := shortcut()) is not None:
+            self._sparse = found.T.tocsr()
+            self._sparse.eliminate_zeros()
         if self._sparse is None:
-            push, n, size = (
-                self._for_rows(push_at, x),
-                len(x),
-                max(_FEW, chunk_size(self.structure)),
-            )
+            push, n, size = self.products(x)[0], len(x), max(_FEW, chunk_size(self.structure))
             chunks = (push(np.eye(min(size, n - i), n, i)) for i in range(0, n, size))
             self._sparse = scipy.sparse.vstack(list(map(scipy.sparse.csr_array, chunks)), "csr")
         return self._sparse
 
     def linearise(self, x: Array) -> tuple[Push, Pull]:
         structure, sparse = self.structure, self._sparse
-        push, pull = self._for_rows(push_at, x), self._for_rows(pull_at, x)
+        push, pull = self.products(x)
         if sparse is not None:
             push, pull = lambda h: h @ sparse, lambda flat: (sparse @ flat.T).T
         elif not structure.entries:

@@ -242,6 +242,13 @@ def _credible_stiffness(oracle: Oracle, at: Evaluation, sizes: Array) -> Array:
     return 3 * xp.where(xp.isfinite(change), change, unknown) / _SECANT
 
 
+def net_slope(at: Evaluation, least: Array, summed: bool = False) -> Array:
+    """How much f changes when every variable changes by its size, less any cancellation."""
+    slopes = xp.abs(at.gradient) * xp.maximum(xp.abs(at.x), least)
+    whole = xp.sum(slopes) if summed else norm(slopes)
+    return xp.minimum(whole, xp.abs(at.objective) + norm(at.gradient * least))
+
+
 def measure(
     oracle: Oracle, at: Evaluation, least: Array, least_objective: Array, tested: bool = False
 ) -> tuple[Scales, Array]:
@@ -258,11 +265,9 @@ def measure(
     if tested and not oracle.structure.quadratic_objective:
         stiffness = xp.minimum(stiffness, _credible_stiffness(oracle, at, sizes))
     slope, curvature = norm(at.gradient * sizes), norm(stiffness)
-    net = xp.minimum(slope, xp.abs(at.objective) + norm(at.gradient * least))
-    worth = net
-    if oracle.structure.sparse:
-        # The duality gap is a sum over thousands of cones, so the slope it is held against is too.
-        worth = xp.minimum(xp.abs(at.gradient) @ sizes, xp.abs(at.objective) + norm(at.gradient * least))
+    net = net_slope(at, least)
+    # The duality gap is then a sum over thousands of cones, so the slope it is held against is too.
+    worth = net_slope(at, least, summed=True) if oracle.structure.sparse else net
     lowest = xp.where(slope + curvature + least_objective == 0, 1, least_objective)
     scales = Scales(
         variables=sizes,

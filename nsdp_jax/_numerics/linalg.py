@@ -18,6 +18,8 @@ T = TypeVar("T")
 # such calls at once can deadlock. It stays on one thread below 200,000 flops, which a stack
 # whose (count * order**3) is under this limit does not reach.
 _SINGLE_THREAD_WORK = 8_000
+# A triangular matrix up to this order is inverted whole.
+_BLOCK = 48
 
 
 def _deadlock_free(routine: Callable[..., T]) -> Callable[..., T]:
@@ -95,6 +97,27 @@ def cholesky(a: Array) -> Array:
         return xp.linalg.cholesky(a.mT).mT
     except scipy.linalg.LinAlgError:
         return xp.broadcast_to(xp.nan, a.shape)
+
+
+@_deadlock_free
+def _inverse_of_factor(upper: Array) -> Array:
+    identity = xp.broadcast_to(xp.eye(upper.shape[-1], dtype=upper.dtype), upper.shape)
+    return lax.linalg.triangular_solve(upper, identity, left_side=True)
+
+
+def inverse_of_factor(upper: Array) -> Array:
+    """Of each upper triangular matrix."""
+    order, half = upper.shape[-1], upper.shape[-1] // 2
+    if order == 1:
+        return 1 / upper
+    if not is_stepped():
+        return _inverse_of_factor(upper)
+    if order <= _BLOCK:
+        return xp.linalg.inv(upper)
+    # NumPy has only the general inverse, which takes six times the operations.
+    a, c = inverse_of_factor(upper[..., :half, :half]), inverse_of_factor(upper[..., half:, half:])
+    corner = -a @ upper[..., :half, half:] @ c
+    return xp.block([[a, corner], [xp.zeros_like(corner.mT), c]])
 
 
 def rounding_on_diagonal(entries: Array, terms: float | None = None) -> Array:

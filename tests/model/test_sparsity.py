@@ -46,7 +46,7 @@ def compiled(F, *form):
 def stepped(F, *form):
     functions = HostFunctions(program_of(LINEAR, x := np.zeros(len(F[0])), F), "cpu")
     with stepping():
-        pattern = Compressed(functions.structure, functions.sparse_jacobian(x))
+        pattern = Compressed(functions.structure, functions.keep_jacobian(x, lambda: None))
         return with_pattern(functions, x, pattern, *form)
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..._model.cones import Cones
 from ..._model.curvature import Form
-from ..._model.host import HostFunctions, pull_at, push_at
+from ..._model.host import HostFunctions
 from ..._model.program import Program, Pull, Push
 from ..._model.structure import Structure
 from ..._numerics.arrays import all_finite, eps
@@ -92,7 +92,7 @@ class SparseFunctions(HostFunctions):
     def _of_jacobian(self, x: Any) -> Products:
         if not self.structure.entries:
             return Products(lambda h: h[..., :0], np.zeros_like)
-        return Products(self._for_rows(push_at, x), self._for_rows(pull_at, x))
+        return Products(*self.products(x))
 
     def _of_hessian(self, x: Any, multipliers: Cones | None, weight: Any = None) -> Products:
         product = super().hessian_product(x, multipliers, weight)

@@ -50,13 +50,17 @@ def _weights(size: int, seed: int) -> np.ndarray:
     return np.random.default_rng(seed).uniform(0.5, 1.5, size)
 
 
-def _nonzeros(products: Products, shape: tuple[int, int], seed: int) -> tuple[np.ndarray, np.ndarray]:
+def _nonzeros(products: Products, shape: tuple[int, int], seed: int, most: float) -> tuple[np.ndarray, np.ndarray]:
     """Their rows and columns, by asking which parts of each block of columns a row depends on."""
     (m, n), weights = shape, _weights(shape[1], 1 + seed)
     rows, blocks, dense = np.arange(m), np.zeros(m, int), np.zeros(m, bool)
     width = _PARTS ** int(np.ceil(np.log(n) / np.log(_PARTS) + 1e-9))
+    colours, spent = np.zeros(1, int), 0
     while width > 1:
-        colours, width = _colours(rows, blocks, (m, -(-n // width))), width // _PARTS
+        colours = _colours(rows, blocks, (m, -(-n // width))) if spent else colours
+        width, spent = width // _PARTS, spent + _PARTS * (colours.max() + 1)
+        if spent > most:
+            raise NotSparse
         parts = np.arange(n) // width
         groups = _PARTS * colours[parts // _PARTS] + parts % _PARTS
         hits = np.array(
@@ -108,9 +112,9 @@ class Pattern:
         )
 
     @classmethod
-    def of(cls, products: Products, shape: tuple[int, int], known: "Pattern | None", seed: int) -> "Pattern":
-        """With the places of `known` too."""
-        rows, columns = _nonzeros(products, shape, seed) if shape[0] else np.zeros((2, 0), int)
+    def of(cls, products: Products, shape: tuple[int, int], known: "Pattern | None", seed: int, most: float = np.inf) -> "Pattern":
+        """With the places of `known` too, from at `most` so many products."""
+        rows, columns = _nonzeros(products, shape, seed, most) if shape[0] else np.zeros((2, 0), int)
         if known is not None:
             rows, columns = np.append(rows, known.rows), np.append(columns, known.columns)
         return cls(rows, columns, shape)
@@ -129,3 +133,17 @@ class Pattern:
         )
         # What is not finite is passed on, for the solver to name.
         return matrix, not np.any(np.abs(matrix @ self._directions[-1] - found[-1]) > allowed)
+
+
+def by_colours(products: Products, shape: tuple[int, int], memo: dict[Any, Any]) -> Any:
+    """The matrix, or None if a product for each column is about as cheap. `memo` keeps the pattern."""
+    if (known := memo.get("colours", True)) is None:
+        return None
+    matrix, fits = (None, False) if known is True else known.filled(products)
+    if not fits:
+        try:
+            memo["colours"] = Pattern.of(products, shape, None, 0, shape[1] / 4)
+            matrix, fits = memo["colours"].filled(products)
+        except NotSparse:
+            memo["colours"] = None
+    return matrix if fits else None
