@@ -13,6 +13,7 @@ from ..._model.scaling import DOMINANCE
 from ..._numerics.arrays import eps, tiny, total
 from ..._numerics.backend import xp
 from ..._numerics.control import first_true, when
+from ..stopping import acceptable_error
 from . import barrier_parameter as rules
 from .barrier_start import LARGE_GAP, WARM, BarrierStart, Memory, least_of
 from .base import SETTLED, Exit, Progress, Subproblem
@@ -154,7 +155,12 @@ class Barrier(BarrierStart):
         divisor = rules.mu_reduction(reduction, progress, alpha, barrier_gap, found.gap_tolerance)
         slack_part = found.duality_gap - found.infeasibility_cost
         divisor = xp.clip(_LAG * barrier_gap / (slack_part + tiny(size)), 1, divisor)
-        divisor = xp.where(stretch | tighten, 1, divisor)
+        # In a valley a smaller mu only shortens the steps. Once the gap is acceptable, they are
+        # better spent on stationarity.
+        lagging = found.loose_error > acceptable_error(self.tol)
+        lagging = lagging & (barrier_gap < acceptable_error(self.tol) * found.scales.value)
+        lagging = lagging & (exit == Exit.SLOW) & (not self.structure.affine_constraints)
+        divisor = xp.where(stretch | tighten | lagging, 1, divisor)
         mu = weights.factor / divisor
         # With no interior, the quartic's curvature mu / delta^2 would bury all other in rounding.
         least = eps(mu) ** (1 / 3) * xp.sqrt(xp.minimum(mu / size, 1))
