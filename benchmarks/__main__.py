@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from . import harness, plots, reliability, scale, speed, synthesis, tuned, waits
+from . import harness, lipschitz, plots, reliability, scale, speed, synthesis, tuned, waits
 from .applications import table as applications
 from .classics import table as classics
 from .harness import Row, Settings
@@ -43,9 +43,14 @@ TABLES = {
     "first-answer": Table(waits.first_answer, waits.first_answer_summary),
     "compiling": Table(waits.compiling),
     "large-correlation": Table(scale.large_correlation),
-    "large-sdplib": Table(scale.large_sdplib, reliability.count_right),
+    "csdp": Table(scale.csdp, scale.ratios),
     "large-plants": Table(tuned.large_plants, tuned.summary),
-    "sparse": Table(scale.sparse, reliability.count_right),
+    "sparse": Table(scale.sparse, scale.ratios),
+    "sparse-held-out": Table(scale.sparse_held_out, scale.ratios),
+    "sparse-growth": Table(scale.sparse_growth, reliability.count_right),
+    "covariance": Table(scale.covariance),
+    "ground-structure": Table(scale.ground_structure),
+    "lipschitz": Table(lipschitz.rows, lipschitz.summary),
     "growth": Table(scale.growth, plot=plots.time_against_size),
 }
 

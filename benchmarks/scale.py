@@ -1,9 +1,11 @@
 """Tables of time and peak memory on large problems. Each row runs in a process of its own."""
 
 import shutil
+import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -26,30 +28,86 @@ def large_correlation(settings: Settings) -> Iterator[Row]:
     yield _row(settings, 1000, speed.correlation_row, 1000)
 
 
-def large_sdplib(settings: Settings) -> Iterator[Row]:
-    optima = data.sdplib_optima(settings.folder, "large")
+def _against_csdp(settings: Settings, name: str, printed: str) -> Row:
+    row = reliability.sdplib_row(settings, name, printed)
+    return row | {"CSDP seconds": speed.csdp_seconds(settings, name, printed)}
+
+
+def csdp(settings: Settings) -> Iterator[Row]:
+    if not shutil.which("csdp"):
+        raise SystemExit("This table needs `csdp` on the path.")
+    optima = data.sdplib_optima(settings.folder, "core") | data.sdplib_optima(
+        settings.folder, "large"
+    )
     for name in settings.chosen(optima):
-        row = _row(settings, name, reliability.sdplib_row, settings, name, optima[name])
-        if shutil.which("csdp"):
-            row["CSDP seconds"] = speed.csdp_seconds(settings, name, optima[name])
-        yield row
+        yield _row(settings, name, _against_csdp, settings, name, optima[name])
 
 
-def _sparse_row(name: str, size: int) -> Row:
-    case = sparse_problems.CASES[name][0](size)
+def ratios(rows: list[Row], settings: Settings) -> Row:
+    """Of our time to the peer's, where both are right."""
+    summary, key = reliability.count_right(rows, settings), "CSDP seconds"
+    key = key if key in rows[0] else "peer seconds"
+    found = [row["seconds"] / row[key] for row in rows if row["right"] and row[key]]
+    return summary | {
+        "times as long": harness.geometric_mean(found),
+        "at worst": max(found, default=None),
+    }
+
+
+def _sparse_row(make: Callable[[int], sparse_problems.Case], size: int) -> Row:
+    case = make(size)
     sol, row = harness.solve(case.instance)
-    x, seconds = harness.timed(case.peer())
+    since = time.perf_counter()
+    solve = case.peer()
+    solve()
+    peer_first, (x, seconds) = time.perf_counter() - since, harness.timed(solve)
     (ours, violation), (theirs, peer_violation) = case.judge(np.asarray(sol.x)), case.judge(x)
     right = bool(sol.success) and violation < 1e-6 and ours <= theirs + 1e-5 * abs(theirs)
-    peer_right = peer_violation < 1e-6 and theirs <= ours + 1e-5 * abs(ours)
-    peer = {"peer": case.peer_name, "peer right": peer_right, "peer seconds": seconds}
-    return {"name": name, "unknowns": len(x), "right": right, **row, **peer}
+    peer = {"peer": case.peer_name, "peer first": peer_first, "peer seconds": seconds}
+    errors = {"peer's excess": theirs / ours - 1, "peer's violation": max(peer_violation, 0.0)}
+    return {"name": make.__name__, "unknowns": len(x), "right": right, **row, **peer, **errors}
+
+
+def _against_peers(settings: Settings, cases: dict[str, Any]) -> Iterator[Row]:
+    for name in settings.chosen(cases):
+        yield _row(settings, name, _sparse_row, *cases[name][:2])
 
 
 def sparse(settings: Settings) -> Iterator[Row]:
+    return _against_peers(settings, sparse_problems.CASES)
+
+
+def sparse_held_out(settings: Settings) -> Iterator[Row]:
+    return _against_peers(settings, sparse_problems.HELD_OUT)
+
+
+def ground_structure(settings: Settings) -> Iterator[Row]:
+    return _against_peers(settings, {"truss": (sparse_problems.truss, 11)})
+
+
+def _sparse_growth_row(name: str, size: int) -> Row:
+    case = sparse_problems.CASES[name][0](size)
+    sol, row = harness.solve(case.instance)
+    right = bool(sol.success) and case.judge(np.asarray(sol.x))[1] < 1e-6
+    return {"name": name, "unknowns": sol.x.size, "right": right, **row}
+
+
+def sparse_growth(settings: Settings) -> Iterator[Row]:
     for name in settings.chosen(sparse_problems.CASES):
         for size in sparse_problems.CASES[name][1:]:
-            yield _row(settings, name, _sparse_row, name, size)
+            yield _row(settings, name, _sparse_growth_row, name, size)
+
+
+def covariance(settings: Settings) -> Iterator[Row]:
+    """The derivative of the gains with respect to the noise, against central differences."""
+    problem, start, noise = instance = sparse_problems.covariance_steering(1_250)
+    row, gains = harness.solve(instance)[1], lambda noise: nsdp.solve(problem, start, noise).x["K"]
+    slope, differences = (
+        jax.jacfwd(gains)(noise),
+        (gains(noise + 1e-5) - gains(noise - 1e-5)) / 2e-5,
+    )
+    error = np.linalg.norm(slope - differences) / np.linalg.norm(differences)
+    yield {"unknowns": 10_000, **row, "derivative's error": float(error)}
 
 
 _LARGEST_EIGENVALUE = nsdp.Problem(lambda t, _: t, lambda t, A: t * jnp.eye(A.shape[-1]) - A)

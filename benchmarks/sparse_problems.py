@@ -152,6 +152,61 @@ def mesh(side: int) -> Case:
     return _with_discs(model, np.zeros(side**2), np.repeat([[-np.inf], [0.3]], side**2, 1))
 
 
+def heated_plate(side: int) -> Case:
+    """Bounded heating steers a radiating plate to a pattern, and the heating's slope is limited."""
+    h, index = 1 / (side + 1), np.pad(np.arange(side**2).reshape(side, side), 1, constant_values=-1)
+    around = [
+        a.ravel() for a in (index[2:, 1:-1], index[1:-1, 2:], index[:-2, 1:-1], index[1:-1, :-2])
+    ]
+    across, along = np.meshgrid(*[h * np.arange(1, side + 1)] * 2)
+    wanted = (np.sin(np.pi * across) * np.sin(2 * np.pi * along) ** 2).ravel()
+
+    def model(x: Any, xp: Any) -> Any:
+        heat, source = _parts(x, 2, side**2)
+        beside = lambda field, i: field[np.maximum(i, 0)] * (1.0 * (i >= 0))
+        balance = sum(beside(heat, i) for i in around) - 4 * heat + h * h * (source - heat**3)
+        slopes = tuple((beside(source, i) - source) / (400 * h) for i in around[:2])
+        return (
+            h * h * (xp.dot(heat - wanted, heat - wanted) + 1e-4 * xp.dot(source, source)),
+            [balance],
+            slopes,
+        )
+
+    bounds = np.repeat([[-np.inf, -20], [0.6, 30]], side**2, 1)
+    return _with_discs(model, np.zeros(2 * side**2), bounds)
+
+
+def glider(steps: int) -> Case:
+    """A point with quadratic drag and bounded thrust tracks a circle, above a floor."""
+    dt, before, started = 0.1, np.roll(range(steps), 1), 1.0 * (np.arange(steps) > 0)
+    angle = 0.09 * np.arange(steps)
+
+    def model(x: Any, xp: Any) -> Any:
+        east, up, u, w, a, b = _parts(x, 6, steps)
+        drag = 0.2 * xp.sqrt(u**2 + w**2 + 0.01)
+        pairs = zip((east, up, u, w), (u, w, a - drag * u, b - drag * w - 0.3), strict=True)
+        equations = [state - state[before] * started - dt * rate for state, rate in pairs]
+        errors = east - np.cos(angle), up - np.sin(angle), a / 10, b / 10
+        return dt * sum(xp.dot(e, e) for e in errors), equations, (a, b)
+
+    bounds = np.repeat([[-np.inf, -0.7, *[-np.inf] * 4], [np.inf] * 6], steps, 1)
+    return _with_discs(model, np.zeros(6 * steps), bounds)
+
+
+def convoy(count: int) -> Case:
+    """Vehicles are drawn to random places, within range of the next, and share one budget."""
+    places = np.cumsum(np.random.default_rng(1).normal(size=(2, count)), 1) / 2
+
+    def model(x: Any, xp: Any) -> Any:
+        east, north, power = _parts(x, 3, count)
+        cost = sum(xp.dot(e, e) for e in (east - places[0], north - places[1], power - 1))
+        links = tuple((z[1:] - z[:-1]) / power[1:] for z in (east, north))
+        return cost, [xp.dot(power, np.ones(count)) - 0.6 * count], links
+
+    bounds = np.repeat([[-np.inf, -np.inf, 0.1], [np.inf, np.inf, 2]], count, 1)
+    return _with_discs(model, np.append(places, np.ones(count)), bounds)
+
+
 def covariance_steering(stages: int, noise: Any = 0.1) -> tuple[nsdp.Problem, Any, Any]:
     """A gain at each stage holds a pendulum's covariance under a cap, as its mean follows a path.
 
@@ -186,8 +241,14 @@ def covariance_steering(stages: int, noise: Any = 0.1) -> tuple[nsdp.Problem, An
 
 # Each with two sizes, of which the second has about ten times the unknowns.
 CASES: dict[str, tuple[Callable[[int], Case], int, int]] = {
-    "truss": (truss, 4, 11),
     "power network": (power_network, 2_500, 25_000),
     "long horizon": (long_horizon, 2_000, 20_000),
     "mesh": (mesh, 100, 316),
+}
+
+# Never to be tuned on.
+HELD_OUT = {
+    "heated plate": (heated_plate, 70),
+    "glider": (glider, 1_700),
+    "convoy": (convoy, 3_300),
 }

@@ -86,14 +86,24 @@ def add_constraints(
         arrays = jax.tree.map(jnp.asarray, eqx.filter(params, eqx.is_inexact_array_like))
         values, pull = jax.vjp(matrices_of(params), arrays)
         (changes,) = jax.linear_transpose(pull, values)((jax.tree.map(jnp.conj, arrays),))
-        squares = (jnp.sum(g**2 + dg**2, (1, 2), keepdims=True) / g.shape[-1] for g, dg in zip(values, changes, strict=True))
+        squares = (
+            jnp.sum(g**2 + dg**2, (1, 2), keepdims=True) / g.shape[-1]
+            for g, dg in zip(values, changes, strict=True)
+        )
         sizes = tuple(jnp.where(square > 0, jnp.sqrt(square), 1) for square in squares)
-        zero, nothing = jnp.zeros(()), jax.tree.map(lambda a: jnp.full(a.shape, jnp.nan, a.dtype), arrays)
-        return _State(sizes, tuple(map(jnp.zeros_like, values)), zero, zero, zero + _DEPTH**2, nothing)
+        zero, nothing = (
+            jnp.zeros(()),
+            jax.tree.map(lambda a: jnp.full(a.shape, jnp.nan, a.dtype), arrays),
+        )
+        return _State(
+            sizes, tuple(map(jnp.zeros_like, values)), zero, zero, zero + _DEPTH**2, nothing
+        )
 
     def update(gradient: PyTree, state: Any, params: PyTree = None) -> tuple[PyTree, _State]:
         if params is None:
-            raise ValueError("The constraints need the parameters: call `update(grads, state, params)`.")
+            raise ValueError(
+                "The constraints need the parameters: call `update(grads, state, params)`."
+            )
         trained = lambda slope, leaf: None if slope is None else jnp.asarray(leaf)
         arrays = jax.tree.map(trained, gradient, params, is_leaf=lambda leaf: leaf is None)
         with tracing():

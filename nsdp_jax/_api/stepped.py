@@ -88,8 +88,9 @@ def solve_stepped(
         )
 
     # A user's `grad` may be open, and these calls are no part of what it records.
+    frozen, platform = program.frozen(), platform_of(x0)
     with jax.core.eval_context(), stepping(), _blas_threads(structure):
-        outcome, residuals, answer = on_host(program.frozen(), platform_of(x0), run)
+        outcome, residuals, answer = on_host(frozen, platform, run)
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(program)):
         bare = to_device(outcome._replace(log=Log(outcome.log.counts)), x0)
         answer = call(differentiable_answer, form, program, bare, solver)

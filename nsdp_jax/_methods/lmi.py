@@ -20,10 +20,23 @@ from .._model.curvature import Form
 from .._model.optimality import complementarity
 from .._model.oracle import Evaluation, Oracle
 from .._model.scaling import Units, dominance, net_slope
-from .._numerics.arrays import diagonal, diagonal_matrix, eps, hermitian_part, largest, matmul, total
+from .._numerics.arrays import (
+    diagonal,
+    diagonal_matrix,
+    eps,
+    hermitian_part,
+    largest,
+    matmul,
+    total,
+)
 from .._numerics.backend import xp
 from .._numerics.control import repeat, select, when
-from .._numerics.linalg import cholesky, inverse_of_factor, is_positive_definite, rounding_on_diagonal
+from .._numerics.linalg import (
+    cholesky,
+    inverse_of_factor,
+    is_positive_definite,
+    rounding_on_diagonal,
+)
 from .._numerics.pencil import Factor
 from .history import Log
 from .trend import has_grown
@@ -56,13 +69,18 @@ class Iterate(NamedTuple):
 def _length(stacks: Stacks, changes: Stacks, first_cut: float) -> Array:
     """About the largest alpha <= 1 for which `_FRACTION` A + alpha dA is PSD."""
     pairs = [(_FRACTION * a, da) for a, da in zip(stacks, changes, strict=True)]
-    alpha = 1 / largest((-diagonal(da) / diagonal(a) for a, da in pairs), 1.0).astype(stacks[0].dtype)
+    alpha = 1 / largest((-diagonal(da) / diagonal(a) for a, da in pairs), 1.0).astype(
+        stacks[0].dtype
+    )
 
     def too_long(search: tuple[Array, Array]) -> Array:
         inside = [is_positive_definite(a + search[0] * da) for a, da in pairs if a.shape[-1] > 1]
         return ~xp.all(xp.asarray([True, *inside])) & (search[0] > eps(alpha) ** 0.25)
 
-    shorten = lambda search: (search[0] * search[1], xp.maximum(search[1] * first_cut, min(_CUT, first_cut)))
+    shorten = lambda search: (
+        search[0] * search[1],
+        xp.maximum(search[1] * first_cut, min(_CUT, first_cut)),
+    )
     return repeat(too_long, shorten, (alpha, xp.full_like(alpha, first_cut)))[0]
 
 
@@ -78,11 +96,22 @@ def _products(left: Stacks, right: Stacks) -> Stacks:
     return tuple(map(matmul, left, right))
 
 
-def _direction(oracle: Oracle, sparsity: Any, it: Iterate, goal: Array) -> tuple[Array, Stacks, Stacks]:
+def _direction(
+    oracle: Oracle, sparsity: Any, it: Iterate, goal: Array
+) -> tuple[Array, Stacks, Stacks]:
     """dx, dS and dZ, towards a gap of no less than `goal`."""
-    at, S, Z, none, (push, pull) = it.at, it.slacks, it.duals, it.at.values.eq, oracle.linearise(it.at)
+    at, S, Z, none, (push, pull) = (
+        it.at,
+        it.slacks,
+        it.duals,
+        it.at.values.eq,
+        oracle.linearise(it.at),
+    )
     left, right = tuple(inverse_of_factor(cholesky(s)) for s in S), tuple(cholesky(z).mT for z in Z)
-    W, form = tuple(matmul(u, u.mT) for u in left), Form(Cones(none, tuple(map(xp.ones_like, S))), left, right)
+    W, form = (
+        tuple(matmul(u, u.mT) for u in left),
+        Form(Cones(none, tuple(map(xp.ones_like, S))), left, right),
+    )
     matrix = schur_complement(oracle, at, form, lambda: (W, Z), sparsity)
     factor = Factor(cholesky(matrix + xp.diag(rounding_on_diagonal(diagonal(matrix)))))
     # The dx whose effect on the multipliers `new` makes them balance c.
@@ -91,7 +120,9 @@ def _direction(oracle: Oracle, sparsity: Any, it: Iterate, goal: Array) -> tuple
 
     # The predictor has mu = 0.
     R, zeros = tuple(map(xp.subtract, at.values.psd, S)), tuple(map(xp.zeros_like, S))
-    dx = balancing(when(~it.feasible, lambda _: _moved(zeros, _products(_products(W, R), Z), -1), zeros))
+    dx = balancing(
+        when(~it.feasible, lambda _: _moved(zeros, _products(_products(W, R), Z), -1), zeros)
+    )
     dS = _moved(R, push(dx).psd, 1)
     relative = _products(W, dS)
     new = _moved(zeros, _products(relative, Z), -1)
@@ -124,9 +155,15 @@ def follow(
         goal, before = gap_tolerance / 2, _gap(it.slacks, it.duals)
         dx, dS, dZ = _direction(oracle, sparsity, it, goal)
         alpha, beta = _length(it.slacks, dS, _FIRST_CUT), _length(it.duals, dZ, _FIRST_CUT)
-        at, S, Z = oracle.at(it.at.x + alpha * dx), _moved(it.slacks, dS, alpha), _moved(it.duals, dZ, beta)
+        at, S, Z = (
+            oracle.at(it.at.x + alpha * dx),
+            _moved(it.slacks, dS, alpha),
+            _moved(it.duals, dZ, beta),
+        )
         multipliers, gap = Cones(at.values.eq, Z), _gap(S, Z)
-        centred = lambda _: complementarity(oracle.structure, at.values, multipliers) <= jordan_tolerance
+        centred = lambda _: (
+            complementarity(oracle.structure, at.values, multipliers) <= jordan_tolerance
+        )
         log = it.log.counted(inner=1).recorded(True, oracle, lambda: at, multipliers)
         if log.is_shown:
             violations = (-diagonal(g) for g in at.values.psd)
@@ -149,4 +186,6 @@ def follow(
     K = dominance(start.x)
     slacks = tuple(diagonal_matrix(K * rows) for rows in units.rows.psd)
     duals = tuple(diagonal_matrix(K * units.objective / rows) for rows in units.rows.psd)
-    return repeat(unfinished, advance, Iterate(start, slacks, duals, no, start.x, xp.array(0), no, log))
+    return repeat(
+        unfinished, advance, Iterate(start, slacks, duals, no, start.x, xp.array(0), no, log)
+    )

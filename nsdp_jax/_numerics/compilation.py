@@ -112,6 +112,8 @@ def spare_cpu() -> Any:
     A host callback may hold the very thread that a computation started from it would wait for.
     """
     try:
-        return importlib.import_module("jaxlib.xla_client").make_cpu_client(False).local_devices()[0]
+        return (
+            importlib.import_module("jaxlib.xla_client").make_cpu_client(False).local_devices()[0]
+        )
     except (ImportError, AttributeError, TypeError, RuntimeError):
         return None

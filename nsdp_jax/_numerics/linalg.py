@@ -64,7 +64,9 @@ def _eigh_of_order_2(a: Array, b: Array, c: Array) -> tuple[Array, Array]:
     cosine = (1 + tangent * tangent) ** -0.5
     values, sine = xp.array([a - tangent * b, c + tangent * b]), tangent * cosine
     columns, ascending = xp.array([[cosine, -sine], [sine, cosine]]), values[0] <= values[1]
-    return xp.where(ascending, values, values[::-1]).T, xp.where(ascending, columns, columns[::-1]).T
+    return xp.where(ascending, values, values[::-1]).T, xp.where(
+        ascending, columns, columns[::-1]
+    ).T
 
 
 def eigh(a: Array) -> tuple[Array, Array]:

@@ -123,7 +123,7 @@ def test_a_long_horizon_with_many_small_blocks_is_feasible_and_stationary():
 
 
 def test_a_truss_of_hundreds_of_bars_does_not_jam_at_the_boundary():
-    case = sparse_problems.CASES["truss"][0](11)
+    case = sparse_problems.truss(11)
     sol = nsdp.solve(*case.instance, max_steps=45)
     # By duality the least volume is at least -<G(0), Z>.
     at_zero = case.instance[0].psd(np.zeros(len(sol.x)), None)

@@ -56,7 +56,9 @@ def _in_turn(program: Program, function: Any, count: Any, rows: Any, *fixed: Any
 def _on_spare_cpu(leaf: Any) -> Any:
     if not jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
         return jax.device_put(np.asarray(leaf), spare_cpu())
-    return jax.random.wrap_key_data(_on_spare_cpu(jax.random.key_data(leaf)), impl=jax.random.key_impl(leaf))
+    return jax.random.wrap_key_data(
+        _on_spare_cpu(jax.random.key_data(leaf)), impl=jax.random.key_impl(leaf)
+    )
 
 
 class SparseFunctions(HostFunctions):
@@ -107,7 +109,9 @@ class SparseFunctions(HostFunctions):
 
     def _is_constant(self, multipliers: Cones | None) -> bool:
         structure = self.structure
-        return structure.quadratic_objective and (multipliers is None or structure.affine_constraints)
+        return structure.quadratic_objective and (
+            multipliers is None or structure.affine_constraints
+        )
 
     @functools.cached_property
     def _objective_hessian(self) -> Any:
@@ -241,7 +245,10 @@ def called_back(program: Program, work: Callable[..., T], like: T, *operands: An
 
     def run(data: Any, operands: Any) -> Any:
         with jax.enable_x64(wide), jax.default_device(spare_cpu()), stepping(), blas_threads(0):
-            own, moved = to_host(operands), Program(program.traced, jax.tree.map(_on_spare_cpu, data))
+            own, moved = (
+                to_host(operands),
+                Program(program.traced, jax.tree.map(_on_spare_cpu, data)),
+            )
             found = on_host(moved, "cpu", lambda functions: work(functions, *own))
         return jax.tree.map(lambda a, shape: np.asarray(a, shape.dtype), found, shapes)
 

@@ -50,7 +50,9 @@ def _weights(size: int, seed: int) -> np.ndarray:
     return np.random.default_rng(seed).uniform(0.5, 1.5, size)
 
 
-def _nonzeros(products: Products, shape: tuple[int, int], seed: int, most: float) -> tuple[np.ndarray, np.ndarray]:
+def _nonzeros(
+    products: Products, shape: tuple[int, int], seed: int, most: float
+) -> tuple[np.ndarray, np.ndarray]:
     """Their rows and columns, by asking which parts of each block of columns a row depends on."""
     (m, n), weights = shape, _weights(shape[1], 1 + seed)
     rows, blocks, dense = np.arange(m), np.zeros(m, int), np.zeros(m, bool)
@@ -112,9 +114,18 @@ class Pattern:
         )
 
     @classmethod
-    def of(cls, products: Products, shape: tuple[int, int], known: "Pattern | None", seed: int, most: float = np.inf) -> "Pattern":
+    def of(
+        cls,
+        products: Products,
+        shape: tuple[int, int],
+        known: "Pattern | None",
+        seed: int,
+        most: float = np.inf,
+    ) -> "Pattern":
         """With the places of `known` too, from at `most` so many products."""
-        rows, columns = _nonzeros(products, shape, seed, most) if shape[0] else np.zeros((2, 0), int)
+        rows, columns = (
+            _nonzeros(products, shape, seed, most) if shape[0] else np.zeros((2, 0), int)
+        )
         if known is not None:
             rows, columns = np.append(rows, known.rows), np.append(columns, known.columns)
         return cls(rows, columns, shape)

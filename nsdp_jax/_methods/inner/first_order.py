@@ -84,13 +84,19 @@ class FirstOrder:
     second_order: ClassVar[bool] = False
 
     def init(self, at: Evaluation) -> Memory:
-        state, zeros = self.oracle.functions.apply(_init, self.optimiser, at.x), xp.zeros(2, at.x.dtype)
+        state, zeros = (
+            self.oracle.functions.apply(_init, self.optimiser, at.x),
+            xp.zeros(2, at.x.dtype),
+        )
         return Memory(state, 1 + zeros[0], at.x, xp.zeros_like(at.x), zeros, xp.array(0))
 
     def propose(self, memory: Memory, model: Model, request: Request) -> tuple[Proposal, Memory]:
         weights, x = model.weights, model.point.at.x
         operands = memory.optimiser, weights, x, merit(weights, model.point), model.gradient
         update, state = self.oracle.functions.apply(_update, self.optimiser, *operands)
-        following, zero = memory.observed(x, model.gradient)._replace(optimiser=state), xp.zeros((), x.dtype)
+        following, zero = (
+            memory.observed(x, model.gradient)._replace(optimiser=state),
+            xp.zeros((), x.dtype),
+        )
         step = Step(following.scale * update, zero, zero, zero + 1, xp.array(False), xp.array(0))
         return Proposal(step, request.check), select(request.check, memory, following)

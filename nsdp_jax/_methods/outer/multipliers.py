@@ -83,7 +83,8 @@ class Multipliers:
         memory, solved = subproblem.memory, progress.checked
         if self.second_order:
             solved = solved | (
-                self._slope(subproblem.weights, subproblem.point) <= _RELATIVE_ERROR * memory.gradient
+                self._slope(subproblem.weights, subproblem.point)
+                <= _RELATIVE_ERROR * memory.gradient
             )
         exits = {
             Exit.RUNAWAY: subproblem.is_running_away(self.units.rows.eq),
