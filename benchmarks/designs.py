@@ -83,13 +83,15 @@ def seeded(seed: int) -> Design:
     gains = rng.uniform(0.7, 1.5, 1 + seed % 4 // 2)
     processes = [control.ss(k * rest / ((lag * s + 1) * (fast * s + 1))) for k in gains]
     plants = [_plant(G, 0.1 * (kind == 2)) for G in processes]
-    controller, start, bounds = [
+    kinds: list[Any] = [
         (tuning.pid, {"kp": 0.3, "ki": 0.1, "kd": 0.0, "tf": 0.2}, {"tf": (0.03, 2), "kd": (0, 2)}),
         (lead_lag, {"k": 0.3, "a": 0.3, "b": 2.0, "c": 2.0}, {"b": (0.1, 20), "c": (0.5, 20)}),
         (sampled_pi, {"kp": 0.3, "ki": 0.1}, {"kp": (0, rng.uniform(0.8, 2))}),
-    ][kind]
+    ]
+    controller, start, bounds = kinds[kind]
     energy, scale = tuning.H2(outputs=[2]), 0.1**0.5 if kind == 2 else 1
-    limits = [tuning.Hinf(outputs=[1], bound=rng.uniform(2.5, 6))]
+    minimise: Any
+    limits: list[Any] = [tuning.Hinf(outputs=[1], bound=rng.uniform(2.5, 6))]
     limits += [tuning.Poles(decay=rng.uniform(0.05, 0.3), damping=0.12 * (seed % 5 > 2))]
     if seed % 4 == 1:
         minimise, limits = energy, [*limits, tuning.Hinf(outputs=[0], bound=rng.uniform(1.5, 2.5))]

@@ -14,7 +14,7 @@ class Classic(NamedTuple):
     """`model(m, *x)` gives f, the equations, and the inequalities c >= 0, in the namespace m."""
 
     model: Callable[..., tuple[Any, Sequence[Any], Sequence[Any]]]
-    start: Sequence[float]
+    start: Sequence[float] | np.ndarray
     least: float | None  # the least value known
     low: Any = -inf
     high: Any = inf
@@ -165,7 +165,7 @@ def _hs106(m: Any, a: Any, b: Any, c: Any, d: Any, e: Any, f: Any, g: Any, h: An
 
 def _minimax(pieces: Callable[..., list[Any]], start: list[float], least: float) -> Classic:
     """The least of the greatest piece, with an epigraph variable that starts at 0."""
-    model = lambda m, t, *x: (t, [], [t - piece for piece in pieces(m, *x)])
+    model: Any = lambda m, t, *x: (t, [], [t - piece for piece in pieces(m, *x)])
     return Classic(model, [0, *start], least)
 
 
@@ -185,14 +185,14 @@ def _truss(bays: int, load: float, start: float, most: float) -> Classic:
     lengths, geometry = np.hypot(*span.T), np.zeros((len(bars), len(nodes), 2))
     for end, sign in enumerate((-1, 1)):
         geometry[range(len(bars)), bars[:, end]] = sign * span / lengths[:, None] ** 1.5
-    geometry, force = geometry[:, 2:].reshape(len(bars), -1), np.zeros(4 * bays)
+    free, force = geometry[:, 2:].reshape(len(bars), -1), np.zeros(4 * bays)
     force[1::4] = -load
     dot = lambda row, x: sum(float(w) * entry for w, entry in zip(row, x, strict=True) if w)
 
     def model(m: Any, *x: Any) -> Any:
         areas, u = x[: len(bars)], x[len(bars) :]
-        tensions = [t * dot(row, u) for t, row in zip(areas, geometry, strict=True)]
-        pairs = zip(geometry.T, force, strict=True)
+        tensions = [t * dot(row, u) for t, row in zip(areas, free, strict=True)]
+        pairs = zip(free.T, force, strict=True)
         return dot(lengths, areas), [dot(column, tensions) - float(f) for column, f in pairs], []
 
     both = lambda t, u: np.repeat([t, u], [len(bars), len(force)])

@@ -16,7 +16,7 @@ import nsdp_jax as nsdp
 
 jax.config.update("jax_enable_x64", True)
 
-BOUND, WIDTH = 2.0, 6
+BOUND, WIDTH, STEPS = 2.0, 6, 3000
 inputs = jnp.linspace(-2, 2, 40)
 targets = jnp.tanh(8 * inputs)
 
@@ -31,6 +31,7 @@ def error(x: Any, bound: float) -> jax.Array:
     return jnp.mean((jax.vmap(x[0])(inputs) - targets) ** 2)
 
 
+# With all the data at each step, `solve` does the training.
 network = eqx.nn.MLP("scalar", "scalar", WIDTH, 1, activation=jnp.tanh, key=jax.random.key(0))
 problem = nsdp.Problem(error, psd=certificate)
 solver = nsdp.AugmentedLagrangian(tol=1e-3, inner=optax.adam(1e-2))
@@ -38,11 +39,29 @@ solver = nsdp.AugmentedLagrangian(tol=1e-3, inner=optax.adam(1e-2))
 sol = nsdp.solve(problem, (network, jnp.ones(WIDTH)), 0.98 * BOUND, solver=solver, throw=False)
 print(sol)
 
-trained, t = jax.tree.map(lambda a: np.asarray(a) if eqx.is_array(a) else a, sol.x)
-first, second = trained.layers
-grid = np.linspace(-3, 3, 6001)
-outputs = (np.tanh(grid[:, None] * first.weight.T + first.bias) @ second.weight.T).ravel()
-slope = np.abs(np.diff(outputs) / np.diff(grid)).max()
-print(f"steepest slope {slope:.4f}")
-assert 0.9 * BOUND < slope <= BOUND and sol.objective < 0.05
-assert np.linalg.eigvalsh(certificate((trained, t), BOUND, np))[0] >= -1e-3
+# With minibatches, keep your own loop. The optimiser's state carries the multipliers.
+constraints = nsdp.training.add_constraints(psd=lambda x: certificate(x, BOUND))
+optimiser = optax.chain(constraints, optax.adam(optax.cosine_decay_schedule(1e-2, STEPS)))
+
+
+@eqx.filter_jit
+def step(x: Any, state: Any, batch: Any) -> tuple[Any, Any]:
+    loss = lambda x: jnp.mean((jax.vmap(x[0])(inputs[batch]) - targets[batch]) ** 2)
+    updates, state = optimiser.update(eqx.filter_grad(loss)(x), state, x)
+    return eqx.apply_updates(x, updates), state
+
+
+x = network, jnp.ones(WIDTH)
+state = optimiser.init(eqx.filter(x, eqx.is_array))
+for batch in np.random.default_rng(0).integers(len(inputs), size=(STEPS, 16)):
+    x, state = step(x, state, batch)
+
+for name, found in ("solve", sol.x), ("own loop", nsdp.training.last_feasible(state, x)):
+    trained, t = jax.tree.map(lambda a: np.asarray(a) if eqx.is_array(a) else a, found)
+    first, second = trained.layers
+    grid = np.linspace(-3, 3, 6001)
+    outputs = (np.tanh(grid[:, None] * first.weight.T + first.bias) @ second.weight.T).ravel()
+    slope = np.abs(np.diff(outputs) / np.diff(grid)).max()
+    print(f"{name}: error {error(found, BOUND):.4f}, steepest slope {slope:.4f}")
+    assert 0.9 * BOUND < slope <= BOUND and error(found, BOUND) < 0.05
+    assert np.linalg.eigvalsh(certificate((trained, t), BOUND, np))[0] >= 0

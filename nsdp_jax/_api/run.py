@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import PyTree
 
-from .._linear.sparse.functions import called_back, recognised
+from .._linear.sparse.use import called_back, recognised
 from .._methods import choice
 from .._methods.driver import Outcome, begin, minimise, outcome_of
 from .._methods.history import Log, Observer

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 from jax import Array
 
-from .._linear.sparse.functions import on_host
+from .._linear.sparse.use import on_host
 from .._methods import driver
 from .._methods.history import Log
 from .._methods.outer.base import Warm

@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._linear.sparse.functions import called_back
+from .._linear.sparse.use import called_back
 from .._methods.driver import Outcome
 from .._methods.warm_start import newton_steps
 from .._model.cones import Cones
+from .._model.costs import dense_is_affordable
 from .._model.kkt import KktSystem, Pair
 from .._model.optimality import active_set
 from .._model.oracle import Evaluation, Oracle
@@ -52,13 +53,15 @@ def _solution_change(program: Program, outcome: Outcome, changes: Pair, dense: b
     polish = dense and x.dtype.itemsize == 4 and bool(program.structure.shapes.psd)
 
     def tangent(functions: Any, x: Array, multipliers: Cones, units: Units, given: Pair) -> Pair:
-        oracle = Oracle(functions).keeping_jacobian(x) if dense else Oracle(functions)
+        # A problem that was marked sparse may have to do without.
+        whole = dense or (program.structure.sparse and dense_is_affordable(functions.structure))
+        oracle = Oracle(functions).keeping_jacobian(x) if whole else Oracle(functions)
         at = oracle.at(x)
         # No test is at stake here, so sizes have no cap, and follow the data into any units.
         scales: Scales = measure(oracle, at, units.natural, units.least_objective)[0]
         at, duals = _polished(oracle, at, multipliers, scales) if polish else (at, multipliers)
         active = active_set(at.values, duals, scales, 0.0)
-        return KktSystem(oracle, at, duals, scales, active, dense).tangent(*given)
+        return KktSystem(oracle, at, duals, scales, active, whole).tangent(*given)
 
     def general(vector: Array) -> Pair:
         operands = x, multipliers, outcome.units, unravel(vector)

@@ -1,4 +1,4 @@
-"""Quicker compiler settings for a CPU, which JAX allows only outside its transformations.
+"""How and for what a program is compiled: quicker settings for a CPU, and a choice by target.
 
 This is the only module that relies on more than JAX's stable interface. Whatever it does not
 recognise, it leaves to the compiler's defaults.
@@ -7,10 +7,12 @@ recognise, it leaves to the compiler's defaults.
 import functools
 import importlib
 import os
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.extend
+from jax.interpreters import mlir
 
 from .backend import frozen
 
@@ -117,3 +119,42 @@ def spare_cpu() -> Any:
         )
     except (ImportError, AttributeError, TypeError, RuntimeError):
         return None
+
+
+_by_target = jax.extend.core.Primitive("by_target")
+_by_target.multiple_results = True
+_by_target.def_impl(lambda *arrays, local, portable, results: local(*arrays))
+_by_target.def_abstract_eval(lambda *arrays, local, portable, results: results)
+
+
+def _lower_by_target(context: Any, *arrays: Any, local: Any, portable: Any, results: Any) -> Any:
+    module = context.module_context
+    exported = getattr(getattr(module, "lowering_parameters", None), "for_export", False)
+    chosen = portable if exported or tuple(module.platforms) != ("cpu",) else local
+    return mlir.lower_fun(chosen, multiple_results=True)(context, *arrays)
+
+
+mlir.register_lowering(_by_target, _lower_by_target)
+
+
+def by_target(
+    local: Callable[..., Any], portable: Callable[..., Any], like: Any, *operands: Any
+) -> Any:
+    """`local(*operands)` in a program for this CPU; `portable` in one for `jax.export` or a GPU.
+
+    That is known only when the program is lowered, so only then is one of them traced. Their result
+    has the types of `like`.
+    """
+    (arrays, given), (leaves, wanted) = jax.tree.flatten(operands), jax.tree.flatten(like)
+    results = tuple(jax.core.ShapedArray(leaf.shape, leaf.dtype) for leaf in leaves)
+
+    def flat(function: Callable[..., Any]) -> Callable[..., list[Any]]:
+        found = lambda arrays: jax.tree.leaves(function(*jax.tree.unflatten(given, arrays)))
+        return lambda *arrays: [
+            a.astype(r.dtype) for a, r in zip(found(arrays), results, strict=True)
+        ]
+
+    bind = functools.partial(
+        _by_target.bind, local=flat(local), portable=flat(portable), results=results
+    )
+    return jax.tree.unflatten(wanted, jax.custom_batching.sequential_vmap(bind)(*arrays))

@@ -20,7 +20,7 @@ class Given(NamedTuple):
     dropped: Any  # see `redundant_poles`
 
 
-def is_stable(given: Given, K: Array, discrete: bool) -> Array:
+def is_stable(given: Given, K: Any, discrete: bool) -> Array:
     A, B, C, D, dropped = given
     order = len(K) - B.shape[1]
     plant = Plant(A, B[:, :0], B, C[:0], C, D[:0, :0], D[:0], D[:, :0])

@@ -1,6 +1,7 @@
 """A plant's speeds, Gramians and hidden modes, in NumPy."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -97,7 +98,7 @@ def _hidden_mode(design: Design) -> str | None:
 
 def _linked(A: np.ndarray, B: np.ndarray) -> np.ndarray:
     """The states to which a path of nonzero entries leads from an input."""
-    reached = B.any(1)
+    reached: Any = B.any(1)
     while not np.array_equal(reached, more := reached | A[:, reached].any(1)):
         reached = more
     return reached

@@ -39,7 +39,7 @@ class Step(NamedTuple):
     gain: float  # the fall in t + price s
     solved: bool  # it is a local minimum of the model
     error: float  # its duality gap, and what its residuals could be worth
-    multipliers: Model  # for each of the slots, an array Z
+    multipliers: Any  # a `Model` with an array Z in place of each of the slots
 
 
 def _at(slots: Slots, d: np.ndarray) -> np.ndarray:

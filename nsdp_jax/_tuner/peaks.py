@@ -45,7 +45,7 @@ class Peaks:
         self._swept, middle = np.interp(self._sweep, grid, heights), heights[1:-1]
         is_top = (middle > heights[:-2]) & (middle >= heights[2:]) & (middle > _LOW * heights.max())
         tops = 1 + np.flatnonzero(is_top)
-        around = tops[np.argsort(-heights[tops])[: 2 * _SLOTS], None] + [-1, 0, 1]
+        around: Any = tops[np.argsort(-heights[tops])[: 2 * _SLOTS], None] + [-1, 0, 1]
         self.frequencies, self._tops = self._refined(grid[around], heights[around])
         every = np.append(self._tops, heights)
         self.value, self.worst = every.max(), np.append(self.frequencies, grid)[every.argmax()]

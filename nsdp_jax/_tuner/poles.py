@@ -4,6 +4,8 @@ Where two poles meet, neither is differentiable, but their sum and product are. 
 bounded through those, as in the Routh-Hurwitz and Jury tests.
 """
 
+from typing import Any
+
 import numpy as np
 import scipy.optimize
 
@@ -23,7 +25,8 @@ _LEFT = 0.1
 
 def _clusters(loop: Loop, among: np.ndarray) -> list[list[int]]:
     """The slowest poles, alone or in close pairs. One of a conjugate pair stands for both."""
-    poles, decays, clusters = loop.poles, loop.decays, []
+    poles, decays = loop.poles, loop.decays
+    clusters: list[list[Any]] = []
     waiting = list(among[np.argsort(decays[among], kind="stable")])
     while waiting and len(clusters) < _MOST:
         i = waiting.pop(0)
@@ -98,7 +101,8 @@ class Region:
         return self.decay >= self._wanted.decay and self.damping >= self._wanted.damping
 
     def _terms(self, E: np.ndarray) -> list[Taylor]:
-        loop, terms = self._loop, []
+        loop = self._loop
+        terms: list[Any] = []
         if decay := self._wanted.decay * self._dt * (1 + _MARGIN):
             for cluster in _clusters(loop, self._movable):
                 if not terms or loop.decays[cluster[0]] < _FAR * decay:

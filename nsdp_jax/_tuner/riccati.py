@@ -116,7 +116,7 @@ def least_peak(design: Design) -> Matrices:
     system = design.motion(design.plant.A), *joined(design)[1:]
     plant, D22, _ = split(cayley(*system) if design.discrete else system, *design.plant.gain_shape)
     unit = np.linalg.norm(plant.C1) * np.linalg.norm(plant.B1) / (np.linalg.norm(plant.A) or 1)
-    low, high, level, best = 0.0, np.inf, unit + np.linalg.norm(plant.D11) or 1.0, None
+    low, high, level, best = 0.0, np.inf, float(unit + np.linalg.norm(plant.D11)) or 1.0, None
     for _ in range(30):
         found = _meets(plant, level)
         low, high, best = (level, high, best) if found is None else (low, level, found)

@@ -100,9 +100,10 @@ class Search:
         task, space, plant = self.task, self._space, self.task.plants[0]
         if self._has_free_states:
             methods = [riccati.least_peak] * (not isinstance(task.objective, H2))
+            K = lambda method: riccati.fitted(method(plant), plant, task.order)
+            nearest = lambda method: space.nearest(K(method) - space.origin)
             for method in [*methods, riccati.observer_based]:
-                K = lambda method=method: riccati.fitted(method(plant), plant, task.order)
-                yield lambda K=K: space.nearest(K() - space.origin)
+                yield functools.partial(nearest, method)
         if self._own or not task.order:
             yield lambda: np.zeros(len(space.directions))
             yield lambda: push_poles(self._balanced, space)

@@ -37,7 +37,7 @@ def pid(params: Mapping[str, Any]) -> tuple[Any, Any, Any, Any]:
     if kp.ndim > 1:
         raise ValueError(f"`pid` takes numbers or vectors, but got the shape {kp.shape}.")
     # For each kind of state: its pole, its input, its output, and what it adds to D.
-    parts = [(0 * kp, 1 + 0 * kp, ki, 0)] if "ki" in params else []
+    parts = [(0 * kp, 1 + 0 * kp, ki, 0 * kp)] if "ki" in params else []
     parts += [(-1 / tf, 1 / tf, -kd / tf, kd / tf)] if "kd" in params else []
     if not parts:
         return static(jnp.diag(kp))

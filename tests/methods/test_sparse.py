@@ -191,3 +191,14 @@ def test_the_derivative_of_covariance_steering(factors):
     differences = (gains(noise + 1e-4) - gains(noise - 1e-4)) / 2e-4
     slope = jax.jacfwd(gains)(noise)
     assert factors and np.linalg.norm(slope - differences) < 1e-2 * np.linalg.norm(differences)
+
+
+def test_an_exported_program_needs_no_host(factors):
+    middle = lambda target: nsdp.solve(SIMPLEX, np.ones(N), target, throw=False).x @ TARGET
+    both = jax.jit(jax.value_and_grad(middle))
+    exported = jax.export.export(both)(TARGET)
+    value, slope = exported.call(TARGET)
+    assert not factors and value == pytest.approx(simplex_point(TARGET, WEIGHTS) @ TARGET, rel=1e-5)
+    np.testing.assert_allclose(slope, both(TARGET)[1], atol=1e-4)
+    assert factors
+    assert "callback" not in both.trace(TARGET).lower(lowering_platforms=("cuda",)).as_text()

@@ -97,7 +97,7 @@ class Matrix:
         self._own = data[self._symbolic.diagonal[: self._symbolic.size]]
         self._halves: Any = None
 
-    def diagonal(self) -> np.ndarray:
+    def diagonal(self) -> Any:
         return self._own + self.weights @ self.dense**2
 
     def rounding(self) -> Any:
@@ -135,7 +135,7 @@ class Matrix:
 
 
 class Factor:
-    """By Sylvester's law, the matrix is positive definite if each further row has one negative pivot."""
+    """By Sylvester's law, the matrix is definite if each further row has one negative pivot."""
 
     def __init__(self, matrix: Matrix) -> None:
         self._matrix, self._upper = matrix, matrix.augmented()

@@ -27,7 +27,7 @@ class _Group(NamedTuple):
         first, second = np.triu_indices(self.variables.shape[1])
         return self.variables[:, first].ravel(), self.variables[:, second].ravel()
 
-    def rotated(self, data: np.ndarray, form: Form) -> tuple[np.ndarray, np.ndarray]:
+    def rotated(self, data: np.ndarray, form: Form) -> tuple[Any, Any]:
         """Each variable's U' dG V as a row, and the weights of its entries."""
         rows, (count, width, d, _) = data[self.sources], self.sources.shape
         if self.stack:
@@ -81,11 +81,11 @@ class Assembler:
     def assemble(self, workspace: Workspace, J: Any, H: Any, form: Form) -> tuple[Matrix, Matrix]:
         """The whole Hessian, H + J' form J; and the part that the matrices give."""
         data, count, n = np.append(J.data, 0), self.symbolic.count, self.symbolic.size
-        parts = [np.bincount(self._of_hessian, H.data[self._upper], count), np.zeros(count)]
+        parts: Any = [np.bincount(self._of_hessian, H.data[self._upper], count), np.zeros(count)]
         for group, targets in zip(self._light, self._targets, strict=True):
-            rows, weights = group.rotated(data, form)
+            rows, own = group.rotated(data, form)
             first, second = np.triu_indices(rows.shape[1])
-            products = matmul(rows * weights, rows.mT)[:, first, second]
+            products = matmul(rows * own, rows.mT)[:, first, second]
             parts[group.stack > 0] = parts[group.stack > 0] + np.bincount(
                 targets, products.ravel(), count
             )

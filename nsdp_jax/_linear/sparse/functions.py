@@ -1,10 +1,9 @@
 """The oracle's `Functions` for a problem whose Jacobian and Hessian are sparse."""
 
-import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,21 +13,13 @@ from ..._model.cones import Cones
 from ..._model.curvature import Form
 from ..._model.host import HostFunctions
 from ..._model.program import Program, Pull, Push
-from ..._model.structure import Structure
 from ..._numerics.arrays import all_finite, eps
-from ..._numerics.backend import stepping, to_host, widened, working_dtype
 from ..._numerics.compilation import spare_cpu
 from ..._numerics.probes import generic
-from ..._numerics.threads import blas_threads
 from .factor import Factor, Matrix, Workspace
 from .forms import Assembler
 from .patterns import NotSparse, Pattern, Products
 
-T = TypeVar("T")
-
-# With fewer variables a dense factor is as quick. A matrix of a greater order is a dense block of
-# the Hessian, which the Schur complement's own methods form more cheaply.
-_LEAST_SIZE, _MOST_ORDER = 400, 24
 # For a pattern that passes its check: once near the point, and then at the point itself.
 _MOST_SEARCHES = 3
 # The most products in one call.
@@ -53,11 +44,11 @@ def _in_turn(program: Program, function: Any, count: Any, rows: Any, *fixed: Any
     return jax.lax.fori_loop(0, count, fill, jnp.zeros((len(rows), *zeros.shape), zeros.dtype))
 
 
-def _on_spare_cpu(leaf: Any) -> Any:
+def on_spare_cpu(leaf: Any) -> Any:
     if not jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
         return jax.device_put(np.asarray(leaf), spare_cpu())
     return jax.random.wrap_key_data(
-        _on_spare_cpu(jax.random.key_data(leaf)), impl=jax.random.key_impl(leaf)
+        on_spare_cpu(jax.random.key_data(leaf)), impl=jax.random.key_impl(leaf)
     )
 
 
@@ -65,7 +56,7 @@ class SparseFunctions(HostFunctions):
     """Raises `NotSparse` if the problem turns out not to be."""
 
     def __init__(self, program: Program) -> None:
-        super().__init__(jax.tree.map(_on_spare_cpu, program), "cpu")
+        super().__init__(jax.tree.map(on_spare_cpu, program), "cpu")
         self._known: _Known = program.traced.remembered("patterns", _Known)
         self._patterns, self._confirmed = dict(self._known.patterns), set[str]()
         self._jacobians: list[tuple[Any, Any]] = []
@@ -192,66 +183,3 @@ class SparseFunctions(HostFunctions):
 
     def fences(self) -> "SparseFunctions":
         return SparseFunctions(self.program.fences().knowing(sparse=True))
-
-
-def _may_be_sparse(structure: Structure) -> bool:
-    small = all(stack.shape[-1] <= _MOST_ORDER for stack in structure.shapes.psd)
-    usable = structure.forward and not structure.projection
-    return structure.size >= _LEAST_SIZE and small and usable and spare_cpu() is not None
-
-
-def _stand_in(leaf: Any) -> Any:
-    """For data that is being traced, and so has no values yet."""
-    if not isinstance(leaf, jax.core.Tracer):
-        return leaf
-    if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
-        return jax.random.split(jax.random.key(0), leaf.shape)
-    return (np.abs(generic(leaf.shape, float)) * (leaf.dtype.kind in "fcb")).astype(leaf.dtype)
-
-
-def recognised(program: Program, x: Any, data: Any) -> Program:
-    """The program, marked `sparse` if a sparse factor looks cheapest.
-
-    It gets `data`, which may carry derivatives. The mark is decided once, and each solve checks it
-    against its own data.
-    """
-
-    def decide() -> Any:
-        with jax.core.eval_context(), stepping():
-            marked = jax.tree.map(_stand_in, program.knowing(sparse=True))
-            try:
-                SparseFunctions(marked).analyse(widened(_stand_in(x)))
-            except (NotSparse, RuntimeError):  # or a user's own check has refused a stand-in
-                return program.traced
-            return marked.traced
-
-    worth_asking = _may_be_sparse(program.structure)
-    return Program(
-        program.traced.remembered("sparse", decide) if worth_asking else program.traced, data
-    )
-
-
-def on_host(program: Program, platform: str, work: Callable[[HostFunctions], T]) -> T:
-    """`work` with the program's functions: sparse ones, as long as they are sparse."""
-    if program.structure.sparse:
-        with contextlib.suppress(NotSparse):
-            return work(SparseFunctions(program))
-        program = program.knowing(sparse=False)
-    return work(HostFunctions(program, platform))
-
-
-def called_back(program: Program, work: Callable[..., T], like: T, *operands: Any) -> T:
-    """`work(functions, *operands)` on NumPy, from inside a compiled program."""
-
-    def run(data: Any, operands: Any) -> Any:
-        with jax.enable_x64(wide), jax.default_device(spare_cpu()), stepping(), blas_threads(0):
-            own, moved = (
-                to_host(operands),
-                Program(program.traced, jax.tree.map(_on_spare_cpu, data)),
-            )
-            found = on_host(moved, "cpu", lambda functions: work(functions, *own))
-        return jax.tree.map(lambda a, shape: np.asarray(a, shape.dtype), found, shapes)
-
-    wide = working_dtype().itemsize == 8
-    shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), like)
-    return jax.pure_callback(run, shapes, program.data, operands, vmap_method="sequential")

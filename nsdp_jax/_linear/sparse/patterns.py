@@ -147,7 +147,7 @@ class Pattern:
 
 
 def by_colours(products: Products, shape: tuple[int, int], memo: dict[Any, Any]) -> Any:
-    """The matrix, or None if a product for each column is about as cheap. `memo` keeps the pattern."""
+    """The matrix, or None if a product for each column is as cheap. `memo` keeps the pattern."""
     if (known := memo.get("colours", True)) is None:
         return None
     matrix, fits = (None, False) if known is True else known.filled(products)

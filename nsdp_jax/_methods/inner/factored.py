@@ -72,7 +72,7 @@ def _second_order_corrected(
         corrected, before, count = state
         moved = model.oracle.evaluate(x + corrected).values.map(xp.subtract, at.values)
         left = form.rotate(moved).map(xp.subtract, system.push(corrected))
-        wanted = Cones(xp.abs(left.eq) > rounding, tuple(c[..., None] for c in curved))
+        wanted = Cones(xp.abs(left.eq) > rounding, tuple(xp.asarray(c[..., None]) for c in curved))
         left = left.map(lambda c, on: xp.where(on, c, 0), wanted)
         extra = factor.solve(system.pull(left.map(xp.multiply, form.weights)))
         corrected = step - extra * xp.minimum(1, length / (size(extra) + tiny(x)))

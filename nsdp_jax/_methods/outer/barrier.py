@@ -102,9 +102,9 @@ class Barrier(BarrierStart):
     ) -> list[Array]:
         """delta / divisor; or 0 for a matrix that has entered its cone, unless `linear`.
 
-        The path lies inside the cone once delta <= mu / lambda_max(Z). A matrix that is still outside
-        hastens there, since among many its violation never shows in the sums. A linear problem's,
-        once inside, keeps K times below that. Otherwise steps jam in the quartic.
+        The path lies inside the cone once delta <= mu / lambda_max(Z). A matrix that is still
+        outside hastens there, since among many its violation never shows in the sums. A linear
+        problem's, once inside, keeps K times below that. Otherwise steps jam in the quartic.
         """
         weights, point, widths = subproblem.weights, subproblem.point, []
         duals = subproblem.duals or implied_duals(weights, point)

@@ -61,9 +61,9 @@ def _peak_certificate(loop: ClosedLoop, headroom: float, weight: float) -> tuple
     R = D.T @ D - np.eye(B.shape[1])
     P = scipy.linalg.solve_continuous_are(A, B, C.T @ C, R, s=C.T @ D)
     # The inequality itself, without the state's part of the output, must hold in spite of rounding.
-    own = np.hstack([C, D])[: -len(A)]
+    output = np.hstack([C, D])[: -len(A)]
     half = np.pad(P @ np.hstack([A, B]), ((0, len(R)), (0, 0)))
-    np.linalg.cholesky(np.diag(np.arange(len(half)) >= len(A)) - half - half.T - own.T @ own)
+    np.linalg.cholesky(np.diag(np.arange(len(half)) >= len(A)) - half - half.T - output.T @ output)
     return P, level
 
 
