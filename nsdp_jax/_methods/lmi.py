@@ -54,7 +54,7 @@ class Iterate(NamedTuple):
     at: Evaluation
     slacks: Stacks
     duals: Stacks
-    feasible: Array  # R is mere rounding
+    feasible: Array  # R is then mere rounding, which S^-1 would only magnify
     earlier: Array  # x before the last stretch
     idle: Array  # steps that gained little
     done: Array
@@ -119,10 +119,10 @@ def _direction(
     changes = lambda new: tuple(hermitian_part(a) - z for a, z in zip(new, Z, strict=True))
 
     # The predictor has mu = 0.
-    R, zeros = tuple(map(xp.subtract, at.values.psd, S)), tuple(map(xp.zeros_like, S))
-    dx = balancing(
-        when(~it.feasible, lambda _: _moved(zeros, _products(_products(W, R), Z), -1), zeros)
-    )
+    zeros = tuple(map(xp.zeros_like, S))
+    R = select(it.feasible, zeros, tuple(map(xp.subtract, at.values.psd, S)))
+    response = lambda _: _moved(zeros, _products(_products(W, R), Z), -1)
+    dx = balancing(when(~it.feasible, response, zeros))
     dS = _moved(R, push(dx).psd, 1)
     relative = _products(W, dS)
     new = _moved(zeros, _products(relative, Z), -1)
@@ -168,16 +168,19 @@ def follow(
         if log.is_shown:
             violations = (-diagonal(g) for g in at.values.psd)
             log.show(True, objective=at.objective, violation=largest(violations))
-        return Iterate(
+        following = Iterate(
             at=at,
             slacks=S,
             duals=Z,
             feasible=it.feasible | (alpha == 1),
             earlier=select(before > _LAST_STRETCH * goal, at.x, it.earlier),
-            idle=xp.where(xp.isfinite(gap), it.idle + (gap > _GAIN * before), _PATIENCE),
+            idle=it.idle + (gap > _GAIN * before),
             done=when((alpha == 1) & (beta == 1) & (gap < gap_tolerance), centred, no),
             log=log,
         )
+        # Rounding has spoilt a factor if no step along the direction is PSD.
+        spoilt = ~xp.isfinite(gap) | (xp.minimum(alpha, beta) <= eps(gap) ** 0.25)
+        return select(spoilt, it._replace(idle=it.idle + _PATIENCE), following)
 
     def unfinished(it: Iterate) -> Array:
         in_time = (it.idle < _PATIENCE) & (it.log.inner_steps < max_steps)

@@ -17,7 +17,7 @@ from .._numerics.control import select, when
 from . import stopping
 from .history import Log
 from .inner.base import Inner
-from .outer.base import SETTLED, Exit, Outer, Progress, Subproblem
+from .outer.base import Exit, Outer, Progress, Subproblem
 from .phases import Monitor, Phase, next_phase
 from .stopping import Best
 from .trend import has_diverged
@@ -83,8 +83,8 @@ class Reviewer:
         found = self._assess(subproblem)
         ended = (monitor.phase == Phase.PATH) & (exit != Exit.NOT_YET)
         linear = self.oracle.structure.linear
-        still = SETTLED if self.inner.second_order else max(SETTLED, self.tol)
-        updated = lambda trend: trend.updated(found, exit, self.units, linear, still)
+        first_order = 0 if self.inner.second_order else self.tol
+        updated = lambda trend: trend.updated(found, exit, self.units, linear, first_order)
         trend = when(ended, updated, monitor.trend)
         monitor, succeeded = self._next_phase(
             state._replace(monitor=monitor._replace(trend=trend)), found
@@ -156,9 +156,6 @@ class Reviewer:
         quick = primal_dual and self.oracle.structure.linear
         finishing_steps = _LINEAR_FINISHING_STEPS if quick else _FINISHING_STEPS
         may_polish = ~self._out_of_steps(state) & ~progress.is_stuck
-        if self.oracle.structure.sparse:
-            # The other absolute tests add up over all the entries, and would ask more of each.
-            may_polish = may_polish & ~found.absolute.feasible
         monitor, succeeded = next_phase(
             state.monitor,
             found,

@@ -24,7 +24,7 @@ from .restoration import Course, Methods, Path, Run, follow
 from .review import Goal
 from .settings import Solver
 from .start import nudged
-from .stopping import Best, passes_first_order
+from .stopping import Best, acceptable_error, passes_first_order
 from .trend import has_grown
 from .warm_start import newton_steps
 
@@ -166,7 +166,10 @@ def split(task: Task, state: State) -> State:
 
 
 def solve_lmi(task: Task, state: State) -> State:
-    """By steps that need no eigenvalues. Their answer counts only if it passes every test."""
+    """By steps that need no eigenvalues. Their answer counts only if it passes every test.
+
+    One that comes near is the main loop's start, since that copes with worse conditioning.
+    """
     oracle, units, tol = task.oracle, task.units, task.tol
 
     def watch(it: lmi.Iterate) -> None:
@@ -182,7 +185,10 @@ def solve_lmi(task: Task, state: State) -> State:
     kept = (limit > 0) & (certified | (end.log.inner_steps >= task.max_steps))
     best = select(kept, state.best.improved(found, certified, tol), state.best)
     result = xp.where(kept & certified, CODE["successful"], state.result)
-    return state._replace(best=best, result=result, log=end.log)
+    near = (limit > 0) & found.relative.feasible & (found.dual_error < acceptable_error(tol))
+    closer = Warm(found.multipliers, state.warm.factor, near, xp.array(False))
+    start, warm = select(near, (end.at, closer), (state.start, state.warm))
+    return state._replace(start=start, warm=warm, best=best, result=result, log=end.log)
 
 
 def follow_path(task: Task, state: State) -> State:

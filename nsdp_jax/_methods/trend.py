@@ -12,7 +12,7 @@ from .._model.oracle import Evaluation
 from .._model.scaling import Units
 from .._numerics.arrays import eps
 from .._numerics.backend import xp
-from .outer.base import Exit
+from .outer.base import SETTLED, Exit
 
 # A quantity has risen or fallen only if it did so by this fraction.
 _CHANGE = 0.01
@@ -36,6 +36,7 @@ class Trend(NamedTuple):
     least_relative_violation: Array  # since the last feasible point
     absolute_violation: Array
     duality_gap: Array
+    least_dual_error: Array
     relative_stagnation: Array  # infeasible steps at which the relative violation did not fall
     absolute_stagnation: Array  # and the absolute one
     idle_steps: Array  # f stood still, and the subproblem was unsolved or the gap did not fall
@@ -43,7 +44,7 @@ class Trend(NamedTuple):
     @classmethod
     def start(cls, x: Array) -> "Trend":
         size, inf, none = xp.abs(x), xp.full((), xp.inf, x.dtype), xp.array(0)
-        return cls(size, xp.zeros(x.shape, int), size, inf, inf, inf, inf, none, none, none)
+        return cls(size, xp.zeros(x.shape, int), size, inf, inf, inf, inf, inf, none, none, none)
 
     @property
     def is_growing(self) -> Array:
@@ -62,9 +63,13 @@ class Trend(NamedTuple):
         return idle | (both & ~restoring) | (self.relative_stagnation >= 2 * _PATIENCE)
 
     def updated(
-        self, found: Assessment, exit: Array, units: Units, linear: bool, settled: float
+        self, found: Assessment, exit: Array, units: Units, linear: bool, first_order: float
     ) -> "Trend":
-        """f stands still if it changes by less than the fraction `settled` of its size."""
+        """`first_order` is the tolerance if the steps are an optax optimiser's, and else 0.
+
+        Those never settle f further than that, and solve no subproblem; but while they lower the
+        dual error they are not idle.
+        """
         size, feasible = xp.abs(found.x), found.relative.feasible
         record = (_LINEAR_GROWTH if linear else 1 + _CHANGE) * self.largest_size
         grew = (size > record) & (size > _FAR * units.typical)
@@ -73,9 +78,14 @@ class Trend(NamedTuple):
         absolute_fell = fell(found.absolute_violation, self.absolute_violation)
         least = xp.minimum(found.relative_violation, self.least_relative_violation)
 
-        still = xp.abs(found.objective - self.objective) <= settled * found.scales.value
+        still = (
+            xp.abs(found.objective - self.objective)
+            <= max(SETTLED, first_order) * found.scales.value
+        )
         gap_stuck = feasible & (found.duality_gap > 0) & ~fell(found.duality_gap, self.duality_gap)
         idle = still & ((exit != Exit.SOLVED) | gap_stuck)
+        if first_order:
+            idle = idle & (found.dual_error > self.least_dual_error / 2)
         return Trend(
             largest_size=xp.maximum(self.largest_size, size),
             growth_steps=xp.where(grew, self.growth_steps + 1, 0),
@@ -84,6 +94,7 @@ class Trend(NamedTuple):
             least_relative_violation=xp.where(feasible, xp.inf, least),
             absolute_violation=found.absolute_violation,
             duality_gap=found.duality_gap,
+            least_dual_error=xp.minimum(self.least_dual_error, found.dual_error),
             relative_stagnation=xp.where(feasible | relative_fell, 0, self.relative_stagnation + 1),
             absolute_stagnation=xp.where(feasible | absolute_fell, 0, self.absolute_stagnation + 1),
             idle_steps=xp.where(idle, self.idle_steps + 1, 0),

@@ -18,7 +18,7 @@ from .._numerics.linalg import eigh, is_positive_definite
 from .cones import Cones, Stacks
 from .optimality import complementarity
 from .oracle import Evaluation, Oracle
-from .scaling import Scales, Units, entry_sizes, measure
+from .scaling import Scales, Units, entry_sizes, measure, net_slope
 from .structure import Structure
 
 # An absolute test is waived once the relative one holds this much more tightly than asked.
@@ -147,7 +147,6 @@ def assess(
     cost = total([xp.abs(y * values.eq), *(xp.maximum(-p, 0) for p in products)])
     gap = cost + total(xp.maximum(p, 0) for p in products)
     gap_tolerance, jordan_tolerance = absolute_tolerances(scales.value, tol)
-    jordan = complementarity(oracle.structure, values, multipliers)
 
     pull = oracle.linearise(at)[1](multipliers)
     gradient = at.gradient - pull
@@ -156,6 +155,15 @@ def assess(
     stationarity, dual_error, loose_error = _errors(
         oracle.structure, at, gradient, gap, terms, scales, units
     )
+
+    if oracle.structure.sparse:
+        # Sums over thousands of entries would ask ever more of each. The gap is held against f.
+        worth = net_slope(at, units.floor, summed=True)
+        gap_tolerance, exact = xp.maximum(gap_tolerance, tol * worth), stationarity <= tol
+    else:
+        # The Jordan product is first order in the error of x, and so goes with stationarity.
+        exact = (norm(gradient) <= tol) | (stationarity <= _WAIVER * tol)
+        exact = exact & (complementarity(oracle.structure, values, multipliers) <= jordan_tolerance)
 
     def violation(rows: Cones) -> Array:
         found = [xp.abs(values.eq) / rows.eq]
@@ -177,9 +185,7 @@ def assess(
         absolute=Tests(
             feasible=is_feasible(values, scales.rows, tol, True),
             complementary=gap <= gap_tolerance,
-            # The Jordan product is first order in the error of x, and so goes with stationarity.
-            stationary=((norm(gradient) <= tol) | (stationarity <= _WAIVER * tol))
-            & (jordan <= jordan_tolerance),
+            stationary=exact,
         ),
         relative_violation=violation(scales.rows),
         absolute_violation=violation(scales.rows.map(xp.ones_like)),

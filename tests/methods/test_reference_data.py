@@ -64,6 +64,7 @@ def test_a_slow_approach_to_feasibility_is_not_called_infeasible(data_folder):
 
 
 @pytest.mark.parametrize("name", data.LARGE_PLANTS)
+@pytest.mark.filterwarnings("ignore:A loop of")
 def test_the_builder_stabilises_large_plants(data_folder, name):
     plant = data.plant(data_folder, name)
     K = np.asarray(problems.hinf_output_feedback(*plant).x0["K"])

@@ -52,10 +52,14 @@ def _update(
     x: Array,
     value: Array,
     gradient: Array,
-) -> tuple[Array, optax.OptState]:
-    oracle = Oracle(program)
+) -> tuple[Array, optax.OptState, Array]:
+    """The step, the next state, and whether the optimiser searches along its steps itself."""
+    oracle, searches = Oracle(program), []
     point_of = lambda at: Point.of(at, weights.congruence, weights.shift)
-    value_at = lambda at: jnp.where(at.is_finite, merit(weights, point_of(at)), jnp.nan)
+
+    def value_at(at: Evaluation) -> Array:
+        searches.append(True)
+        return jnp.where(at.is_finite, merit(weights, point_of(at)), jnp.nan)
 
     @jax.custom_jvp
     def value_fn(x: Array) -> Array:
@@ -69,7 +73,7 @@ def _update(
     # The keyword arguments serve optimisers with a line search, such as L-BFGS.
     known = {"value": value, "grad": gradient, "value_fn": value_fn}
     update, state = optax.with_extra_args_support(optimiser).update(gradient, memory, x, **known)
-    return jnp.asarray(update), typed_as(state, memory)
+    return jnp.asarray(update), typed_as(state, memory), jnp.array(any(searches))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -93,10 +97,17 @@ class FirstOrder:
     def propose(self, memory: Memory, model: Model, request: Request) -> tuple[Proposal, Memory]:
         weights, x = model.weights, model.point.at.x
         operands = memory.optimiser, weights, x, merit(weights, model.point), model.gradient
-        update, state = self.oracle.functions.apply(_update, self.optimiser, *operands)
+        update, state, searches = self.oracle.functions.apply(_update, self.optimiser, *operands)
         following, zero = (
             memory.observed(x, model.gradient)._replace(optimiser=state),
             xp.zeros((), x.dtype),
         )
-        step = Step(following.scale * update, zero, zero, zero + 1, xp.array(False), xp.array(0))
+        step = Step(
+            xp.where(searches, 1, following.scale) * update,
+            zero,
+            zero,
+            zero + 1,
+            xp.array(False),
+            xp.array(0),
+        )
         return Proposal(step, request.check), select(request.check, memory, following)

@@ -6,7 +6,7 @@ The search runs in balanced coordinates, so the plant's own units do not matter.
 import contextlib
 import itertools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -25,6 +25,8 @@ _HEADROOM, _TIGHT = 1.2, 1.0001
 # Tuning ends at steps that gain less than this. The solve does the rest, and from a gain that has
 # run far towards infinity its certificate would be ill-conditioned.
 _ENOUGH = 1e-3
+# The solver takes a start for infeasible unless it clears the boundary by about this much.
+_CLEAR = 3e-9
 # With more free entries than this, K is only made to stabilise.
 _MOST_TUNED = 200
 
@@ -46,9 +48,11 @@ def _energy_certificate(
     return P, np.trace(B.T @ P @ B) + discrete * np.sum(D**2) or 1.0
 
 
-def _peak_certificate(loop: ClosedLoop, headroom: float, weight: float) -> tuple[np.ndarray, float]:
+def _peak_certificate(
+    design: Design, K: np.ndarray, headroom: float, weight: float, clear: bool
+) -> tuple[np.ndarray, float]:
     # The state joins the output, at `weight` times its power, to make the inequality strict.
-    A, B, C, D = loop.continuous
+    A, B, C, D = loop_of(design, K).continuous
     identity = np.eye(len(A))
     norm = lambda C, D: peak_of(ClosedLoop(A, B, C, D), (headroom - 1) / 10)[0]
     own, other = norm(C, D), norm(identity, 0 * B)
@@ -61,26 +65,34 @@ def _peak_certificate(loop: ClosedLoop, headroom: float, weight: float) -> tuple
     R = D.T @ D - np.eye(B.shape[1])
     P = scipy.linalg.solve_continuous_are(A, B, C.T @ C, R, s=C.T @ D)
     # The inequality itself, without the state's part of the output, must hold in spite of rounding.
-    output = np.hstack([C, D])[: -len(A)]
-    half = np.pad(P @ np.hstack([A, B]), ((0, len(R)), (0, 0)))
-    np.linalg.cholesky(np.diag(np.arange(len(half)) >= len(A)) - half - half.T - output.T @ output)
+    # If it is to be `clear`, then also beside the size of its terms, in the coordinates of P = I.
+    T = np.linalg.cholesky(P).T
+    change = scipy.linalg.block_diag(np.linalg.inv(T), np.eye(len(R)))
+    output = np.hstack([C, D])[: -len(A)] @ change
+    half = np.pad(T @ np.hstack([A, B]) @ change, ((0, len(R)), (0, 0)))
+    terms = abs(T @ design.plant.B) @ abs(K) @ abs(design.plant.C @ np.linalg.inv(T))
+    sizes = np.linalg.norm(half + half.T, axis=1) + np.pad(
+        np.linalg.norm(terms, axis=1), (0, len(R))
+    )
+    margin = clear * _CLEAR * sizes
+    bound = np.diag((np.arange(len(half)) >= len(A)) - margin)
+    np.linalg.cholesky(bound - half - half.T - output.T @ output)
     return P, level
 
 
-def _certified(designs: Sequence[Design], K: np.ndarray, h2: bool, tight: bool) -> Start | None:
+def _certified(
+    designs: Sequence[Design], K: np.ndarray, h2: bool, tight: bool, clear: bool
+) -> Start | None:
     """A point that satisfies the inequalities strictly, if K stabilises every plant."""
     # Rounding alone can put a pole on the stable side.
     if not instability(designs, K) < -(SLIGHT**2) * rate(designs[0]):
         return None
-    loops, (headroom, weight) = (
-        [loop_of(design, K) for design in designs],
-        (_TIGHT, _TIGHT - 1) if tight else (_HEADROOM, 1),
-    )
+    headroom, weight = (_TIGHT, _TIGHT - 1) if tight else (_HEADROOM, 1)
     found = [
-        _energy_certificate(loop, designs[0].discrete, weight)
+        _energy_certificate(loop_of(design, K), design.discrete, weight)
         if h2
-        else _peak_certificate(loop, headroom, weight)
-        for loop in loops
+        else _peak_certificate(design, K, headroom, weight, clear)
+        for design in designs
     ]
     level = np.asarray(max(level for _, level in found))
     P = np.stack([P for P, _ in found]) / (level if h2 else 1)
@@ -149,17 +161,21 @@ def find_start(
     points = search.first_points() if rng is None else search.random_points(rng, 1)
     untuned = points if own is not None else sorted(points, key=lambda point: point.rank)
     gains = [point.K for point in untuned]
-    tuned = None
+    tuned: Any = None
     if points and not bounded and 0 < mask.sum() <= _MOST_TUNED:
         gains.insert(0, tuned := _evened(search.race(points, _ENOUGH).K, task.order))
     balanced = np.stack([balancing(design) for design in search.designs])
-    for K, modal in itertools.product(gains, (False, True)):
+    # The user's gain must lose no ground. Another is tried tightly first, if it was tuned.
+    tries = [(K, own is not None) for K in gains]
+    tries = [(tuned, True)] * (tuned is not None and own is None and rng is None) + tries
+    passes = (False,) if h2 or own is not None else (True, False)
+    for clear, (K, tight), modal in itertools.product(passes, tries, (False, True)):
         # A factorisation can fail on a barely stable loop.
         with contextlib.suppress(ValueError):
             T = np.stack([_modal(loop_of(d, K)) for d in search.designs]) if modal else balanced
             designs = [
                 d.transformed(t, np.linalg.inv(t)) for d, t in zip(search.designs, T, strict=True)
             ]
-            if start := _certified(designs, K, h2, own is not None or (K is tuned and rng is None)):
+            if start := _certified(designs, K, h2, tight, clear):
                 return start._replace(root=start.root @ T), True
     return Start(search.start.K, balanced, np.asarray(1.0)), False
