@@ -13,7 +13,8 @@ from .._model.optimality import dense_curvature, first_order, lanczos_curvature
 from .._model.oracle import Functions, Oracle
 from .._model.problem import Constraints, Problem
 from .._model.program import Program
-from .._model.scaling import find_units, measure
+from .._model.scaling import measure
+from .._model.units import find_units
 from .._model.variables import as_arrays
 from .._numerics.arrays import eps, largest
 from .._numerics.backend import stepping, to_device, to_host, tracing, xp

@@ -69,18 +69,14 @@ class Iterate(NamedTuple):
 def _length(stacks: Stacks, changes: Stacks, first_cut: float) -> Array:
     """About the largest alpha <= 1 for which `_FRACTION` A + alpha dA is PSD."""
     pairs = [(_FRACTION * a, da) for a, da in zip(stacks, changes, strict=True)]
-    alpha = 1 / largest((-diagonal(da) / diagonal(a) for a, da in pairs), 1.0).astype(
-        stacks[0].dtype
-    )
+    ratios = (-diagonal(da) / diagonal(a) for a, da in pairs)
+    alpha = 1 / largest(ratios, 1.0).astype(stacks[0].dtype)
 
     def too_long(search: tuple[Array, Array]) -> Array:
         inside = [is_positive_definite(a + search[0] * da) for a, da in pairs if a.shape[-1] > 1]
         return ~xp.all(xp.asarray([True, *inside])) & (search[0] > eps(alpha) ** 0.25)
 
-    shorten = lambda search: (
-        search[0] * search[1],
-        xp.maximum(search[1] * first_cut, min(_CUT, first_cut)),
-    )
+    shorten = lambda search: (search[0] * search[1], xp.maximum(search[1] * first_cut, _CUT))
     return repeat(too_long, shorten, (alpha, xp.full_like(alpha, first_cut)))[0]
 
 
@@ -100,13 +96,8 @@ def _direction(
     oracle: Oracle, sparsity: Any, it: Iterate, goal: Array
 ) -> tuple[Array, Stacks, Stacks]:
     """dx, dS and dZ, towards a gap of no less than `goal`."""
-    at, S, Z, none, (push, pull) = (
-        it.at,
-        it.slacks,
-        it.duals,
-        it.at.values.eq,
-        oracle.linearise(it.at),
-    )
+    at, S, Z, none = it.at, it.slacks, it.duals, it.at.values.eq
+    push, pull = oracle.linearise(at)
     left, right = tuple(inverse_of_factor(cholesky(s)) for s in S), tuple(cholesky(z).mT for z in Z)
     W, form = (
         tuple(matmul(u, u.mT) for u in left),
@@ -151,7 +142,8 @@ def follow(
 
     def advance(it: Iterate) -> Iterate:
         watch(it)
-        gap_tolerance, jordan_tolerance = absolute_tolerances(net_slope(it.at, units.floor), tol)
+        value = net_slope(it.at, units.floor)
+        gap_tolerance, jordan_tolerance = absolute_tolerances(xp.where(value > 0, value, 1), tol)
         goal, before = gap_tolerance / 2, _gap(it.slacks, it.duals)
         dx, dS, dZ = _direction(oracle, sparsity, it, goal)
         alpha, beta = _length(it.slacks, dS, _FIRST_CUT), _length(it.duals, dZ, _FIRST_CUT)

@@ -10,8 +10,9 @@ from .._model.costs import sparsity_may_pay
 from .._model.optimality import passes_second_order
 from .._model.oracle import Evaluation, Oracle
 from .._model.results import CODE, RUNNING
-from .._model.scaling import Scales, Units, find_units, measure
+from .._model.scaling import Scales, Units, measure
 from .._model.structure import Structure
+from .._model.units import find_units
 from .._numerics.arrays import roundoff, total
 from .._numerics.backend import xp
 from .._numerics.control import one_at_a_time, select, when

@@ -5,7 +5,6 @@ the quantity it measures does. Norms of Jacobian rows and columns are estimated 
 products, so nothing here grows faster than the problem's own functions.
 """
 
-import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -18,28 +17,21 @@ from .._numerics.arrays import (
     largest,
     norm,
     outer,
-    roundoff,
     sum_of_squares,
     tiny,
-    total,
 )
 from .._numerics.backend import xp
-from .._numerics.control import map_rows, repeat_times
 from .._numerics.probes import generic, probes
 from .cones import Cones
 from .oracle import Evaluation, Oracle
 
 # Products for one estimate. Up to twice as many variables get one each, which is exact.
-_PROBES = 8
-# Sweeps of row and column scaling. More would shrink variables that no constant holds.
-_SWEEPS = 3
+PROBES = 8
 # Where the objective's slope vanishes, this share of its curvature stands in for it. Where that
 # vanishes too, as for x**4, the share's square of its size at the start does.
-_VANISHING = 1e-5
+VANISHING = 1e-5
 # A secant of f's gradient spans this fraction of each variable's size.
 _SECANT = 0.1
-# A sparse problem's first barrier gap is at most about this many times what is at stake in f.
-_MOST_OVER_STAKE = 1e3
 # K. A linear problem has no false minima, and its path is shortest from a start that dominates the
 # solution, as in infeasible interior methods (Wright, 1997, chapter 6). So there delta_0 is
 # multiplied by K, the reach and the damping's radius by K^2, and mu_0 by K^4.
@@ -78,27 +70,27 @@ class Scales(NamedTuple):
 
 def _directions(x: Array) -> Array:
     """Rows u with sum(u u') about the identity."""
-    if x.size <= 2 * _PROBES:
+    if x.size <= 2 * PROBES:
         return xp.eye(x.size, dtype=x.dtype)
-    return probes(_PROBES, x.shape, x.dtype)
+    return probes(PROBES, x.shape, x.dtype)
 
 
-def _squared_jacobian(oracle: Oracle, at: Evaluation) -> Any:
+def squared_jacobian(oracle: Oracle, at: Evaluation) -> Any:
     functions: Any = oracle.functions
     return functions.sparse_jacobian(at.x).power(2)
 
 
-def _changes(oracle: Oracle, at: Evaluation, sizes: Array) -> Cones:
+def changes_along(oracle: Oracle, at: Evaluation, sizes: Array) -> Cones:
     """Rows whose squares add up to about those of each entry's terms in J diag(sizes).
 
     A sparse Jacobian gives the sums exactly. Among 100,000 estimates some are a hundred times off.
     """
     if oracle.structure.sparse:
-        return oracle.structure.unravel(xp.sqrt(_squared_jacobian(oracle, at) @ sizes**2)[None])
+        return oracle.structure.unravel(xp.sqrt(squared_jacobian(oracle, at) @ sizes**2)[None])
     return oracle.linearise(at)[0](_directions(sizes) * sizes)
 
 
-def _row_sizes(values: Cones, changes: Cones) -> Cones:
+def row_sizes(values: Cones, changes: Cones) -> Cones:
     """The size of the terms that make up each equation and each diagonal entry."""
 
     def matrix_rows(entries: Array) -> Array:
@@ -122,103 +114,9 @@ def entry_sizes(rows: Cones) -> Cones:
 
 def column_norms(pull: Callable[[Cones], Array], weights: Cones) -> Array:
     """For each variable, about the norm of its derivative times `weights`, entry by entry."""
-    noise = lambda w, seed: probes(_PROBES, w.shape, w.dtype, seed) * w
+    noise = lambda w, seed: probes(PROBES, w.shape, w.dtype, seed) * w
     stacks = tuple(xp.tril(noise(w, 2 + index)) for index, w in enumerate(weights.psd))
     return xp.sqrt(sum_of_squares(pull(Cones(noise(weights.eq, 1), stacks))))
-
-
-def _intercept(value: Array, change: Array) -> Array:
-    """A linearisation's value at the origin, or 0 if that is mere rounding."""
-    rounding = roundoff(value) * (xp.abs(value) + xp.abs(change))
-    return xp.where(xp.abs(value - change) > rounding, value - change, 0)
-
-
-def _objective_length(oracle: Oracle, at: Evaluation, sizes: Array) -> Array:
-    """The multiple of `sizes` at which f's curvature balances its slope at the origin, else 1."""
-    x = at.x
-    if oracle.structure.affine_objective:
-        return xp.ones((), x.dtype)
-    radial, across = oracle.hessian_product(at)(xp.stack([x, generic(x.shape, x.dtype) * sizes]))
-    slope = _intercept(at.gradient, radial)
-    if oracle.structure.quadratic_objective:
-        slope = oracle.functions.gradient(xp.zeros_like(x))
-    length = norm(slope * sizes) / norm(across * sizes)
-    return xp.where(xp.isfinite(length) & (length > 0), length, 1)
-
-
-def _first_sizes(x: Array, lengths: tuple[int, ...]) -> Array:
-    """|x|, where that says anything. `lengths` are those of the user's arrays.
-
-    An entry that is mere rounding beside others in its array says no more about its size than 0
-    does. It gets their geometric mean, or for an array of zeros the mean over all arrays.
-    """
-    parts = xp.split(xp.abs(x), list(itertools.accumulate(lengths[:-1])))
-    telling = [part > eps(x) ** 0.5 * xp.max(part) for part in parts]
-    logs = [xp.sum(xp.log(xp.where(t, part, 1))) for t, part in zip(telling, parts, strict=True)]
-    overall = total(logs) / xp.maximum(total(telling), 1)
-    means = (
-        xp.where(t.any(), log / t.sum(), overall) for t, log in zip(telling, logs, strict=True)
-    )
-    return xp.concatenate(list(map(xp.where, telling, parts, map(xp.exp, means)))).astype(x.dtype)
-
-
-def find_units(oracle: Oracle, at: Evaluation, x_is_typical: bool = True) -> Units:
-    """Equilibrate the constraints' linearisation, by sweeps over rows and columns (Ruiz, 2001).
-
-    Where no constant in them sets the variables' scale, the objective does, or else a typical x.
-    """
-    x, structure, (push, pull) = at.x, oracle.structure, oracle.linearise(at)
-    lower = lambda cones: structure.ravel(Cones(cones.eq, tuple(map(xp.tril, cones.psd))))
-
-    def equilibrate(least: Array, constants: Cones) -> Array:
-        def sweep(sizes: Array) -> Array:
-            changes = _changes(oracle, at, sizes)
-            weights = entry_sizes(_row_sizes(constants, changes)).map(xp.reciprocal)
-            squares = lambda cones: cones.map(lambda c, w: (c * w) ** 2, weights)
-            anchor = xp.minimum(xp.sqrt(total(squares(constants).arrays)), 1)
-            if structure.sparse:
-                found = anchor / xp.sqrt(lower(weights) ** 2 @ _squared_jacobian(oracle, at))
-            elif x.size <= 2 * _PROBES:
-                found = anchor * sizes / xp.sqrt(xp.sum(lower(squares(changes)), -1))
-            else:
-                found = anchor / column_norms(pull, weights)
-            return xp.maximum(least, xp.where(xp.isfinite(found) & (found > 0), found, sizes))
-
-        return repeat_times(_SWEEPS, sweep, guess)
-
-    guess = _first_sizes(x, oracle.structure.lengths) if x_is_typical else xp.ones_like(x)
-    length = _objective_length(oracle, at, guess)
-    # The second equilibration is about the origin, so that a distant start cannot loosen the floor.
-    both = at.values.map(lambda v, c: xp.stack([v, _intercept(v, c)]), push(x))
-    least = xp.stack([xp.abs(x), xp.zeros_like(x)])
-    typical, natural = map_rows(lambda case: equilibrate(*case), (least, both))
-    natural = xp.where(natural == guess, length * guess, natural * xp.minimum(length, 1))
-    if oracle.structure.linear and at.values.eq.size:
-        # An infeasible interior method needs sizes at which the equations can be met.
-        needed = xp.abs(at.values.eq) / sizes_along(oracle, at, typical).eq
-        typical = typical * largest([needed / dominance(x)], 1.0)
-    scales, _ = measure(oracle, at, typical, xp.zeros((), x.dtype))
-    least_objective = xp.minimum(scales.objective * xp.minimum(length, 1) ** 2, 1) * _VANISHING**2
-    if oracle.structure.affine_objective:
-        least_objective = xp.zeros_like(least_objective)
-    size = scales.objective
-    if oracle.structure.sparse and oracle.structure.shapes.psd:
-        size = xp.minimum(size, _MOST_OVER_STAKE * _stake(oracle, at, scales) / x.size**0.5)
-    return Units(typical, natural, scales.rows, size, least_objective)
-
-
-def _stake(oracle: Oracle, at: Evaluation, scales: Scales) -> Array:
-    """What f gains at the Cauchy point, plus what it may cost to remove the violation.
-
-    Over a long horizon the states are large, but move little, so f's size says far more.
-    """
-    slopes, whole = at.gradient * scales.variables, scales.objective * at.x.size**0.5
-    direction = slopes * scales.variables
-    gain = (slopes @ slopes) ** 2 / xp.abs(direction @ oracle.hessian_product(at)(direction))
-    pairs = zip(at.values.psd, scales.rows.psd, strict=True)
-    excess = largest([xp.abs(at.values.eq) / scales.rows.eq, *(-diagonal(g) / r for g, r in pairs)])
-    stake = gain + excess**2 * whole
-    return xp.where(stake > 0, stake, whole)
 
 
 def dominance(x: Array) -> float:
@@ -228,7 +126,7 @@ def dominance(x: Array) -> float:
 
 def sizes_along(oracle: Oracle, at: Evaluation, sizes: Array) -> Cones:
     """Of the terms in each row of J d, for a d whose entries have these sizes."""
-    return _row_sizes(oracle.structure.zeros(), _changes(oracle, at, sizes))
+    return row_sizes(oracle.structure.zeros(), changes_along(oracle, at, sizes))
 
 
 def _credible_stiffness(oracle: Oracle, at: Evaluation, sizes: Array) -> Array:
@@ -254,8 +152,8 @@ def measure(
 ) -> tuple[Scales, Array]:
     """The sizes at a point, with no variable below `least`; and whether G is symmetric."""
     x, sizes = at.x, xp.maximum(xp.abs(at.x), least)
-    directions, changes = _directions(x) * sizes, _changes(oracle, at, sizes)
-    rows = _row_sizes(at.values, changes)
+    directions, changes = _directions(x) * sizes, changes_along(oracle, at, sizes)
+    rows = row_sizes(at.values, changes)
     if oracle.structure.sparse:
         changes = oracle.linearise(at)[0](directions[:1])
 
@@ -275,7 +173,7 @@ def measure(
         slope=xp.maximum(slope, lowest),
         stiffness=stiffness,
         objective=xp.maximum(net + curvature, lowest),
-        value=xp.maximum(worth + _VANISHING * curvature, lowest),
+        value=xp.maximum(worth + VANISHING * curvature, lowest),
     )
 
     def skew(value: Array, change: Array, size: Array) -> Array:

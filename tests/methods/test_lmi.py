@@ -65,3 +65,8 @@ def test_what_has_no_minimum_is_left_to_the_main_loop():
     coupling[0, 1] = coupling[1, 0] = 1
     unattained = nsdp.Problem(lambda x, _: 1 + x[1:].sum(), lambda x, _: jnp.diag(x) - coupling)
     assert status(unattained) == "acceptable"
+
+
+def test_a_problem_of_feasibility_alone():
+    sol = nsdp.solve(nsdp.Problem(lambda x, _: 0.0, CUT.psd), np.zeros(ORDER), COSTS, max_steps=40)
+    assert sol.success and np.linalg.eigvalsh(np.diag(sol.x) - COSTS)[0] > 0

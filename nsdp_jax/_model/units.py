@@ -1,0 +1,132 @@
+"""The sizes that are found once, at the start. `scaling.py` has those at each point."""
+
+import itertools
+
+from jax import Array
+
+from .._numerics.arrays import (
+    diagonal,
+    eps,
+    largest,
+    norm,
+    roundoff,
+    total,
+)
+from .._numerics.backend import xp
+from .._numerics.control import map_rows, repeat_times
+from .._numerics.probes import generic
+from .cones import Cones
+from .oracle import Evaluation, Oracle
+from .scaling import (
+    PROBES,
+    VANISHING,
+    Scales,
+    Units,
+    changes_along,
+    column_norms,
+    dominance,
+    entry_sizes,
+    measure,
+    row_sizes,
+    sizes_along,
+    squared_jacobian,
+)
+
+# Sweeps of row and column scaling. More would shrink variables that no constant holds.
+_SWEEPS = 3
+# A sparse problem's first barrier gap is at most about this many times what is at stake in f.
+_MOST_OVER_STAKE = 1e3
+
+
+def _intercept(value: Array, change: Array) -> Array:
+    """A linearisation's value at the origin, or 0 if that is mere rounding."""
+    rounding = roundoff(value) * (xp.abs(value) + xp.abs(change))
+    return xp.where(xp.abs(value - change) > rounding, value - change, 0)
+
+
+def _objective_length(oracle: Oracle, at: Evaluation, sizes: Array) -> Array:
+    """The multiple of `sizes` at which f's curvature balances its slope at the origin, else 1."""
+    x = at.x
+    if oracle.structure.affine_objective:
+        return xp.ones((), x.dtype)
+    radial, across = oracle.hessian_product(at)(xp.stack([x, generic(x.shape, x.dtype) * sizes]))
+    slope = _intercept(at.gradient, radial)
+    if oracle.structure.quadratic_objective:
+        slope = oracle.functions.gradient(xp.zeros_like(x))
+    length = norm(slope * sizes) / norm(across * sizes)
+    return xp.where(xp.isfinite(length) & (length > 0), length, 1)
+
+
+def _first_sizes(x: Array, lengths: tuple[int, ...]) -> Array:
+    """|x|, where that says anything. `lengths` are those of the user's arrays.
+
+    An entry that is mere rounding beside others in its array says no more about its size than 0
+    does. It gets their geometric mean, or for an array of zeros the mean over all arrays.
+    """
+    parts = xp.split(xp.abs(x), list(itertools.accumulate(lengths[:-1])))
+    telling = [part > eps(x) ** 0.5 * xp.max(part) for part in parts]
+    logs = [xp.sum(xp.log(xp.where(t, part, 1))) for t, part in zip(telling, parts, strict=True)]
+    overall = total(logs) / xp.maximum(total(telling), 1)
+    means = (
+        xp.where(t.any(), log / t.sum(), overall) for t, log in zip(telling, logs, strict=True)
+    )
+    return xp.concatenate(list(map(xp.where, telling, parts, map(xp.exp, means)))).astype(x.dtype)
+
+
+def find_units(oracle: Oracle, at: Evaluation, x_is_typical: bool = True) -> Units:
+    """Equilibrate the constraints' linearisation, by sweeps over rows and columns (Ruiz, 2001).
+
+    Where no constant in them sets the variables' scale, the objective does, or else a typical x.
+    """
+    x, structure, (push, pull) = at.x, oracle.structure, oracle.linearise(at)
+    lower = lambda cones: structure.ravel(Cones(cones.eq, tuple(map(xp.tril, cones.psd))))
+
+    def equilibrate(least: Array, constants: Cones) -> Array:
+        def sweep(sizes: Array) -> Array:
+            changes = changes_along(oracle, at, sizes)
+            weights = entry_sizes(row_sizes(constants, changes)).map(xp.reciprocal)
+            squares = lambda cones: cones.map(lambda c, w: (c * w) ** 2, weights)
+            anchor = xp.minimum(xp.sqrt(total(squares(constants).arrays)), 1)
+            if structure.sparse:
+                found = anchor / xp.sqrt(lower(weights) ** 2 @ squared_jacobian(oracle, at))
+            elif x.size <= 2 * PROBES:
+                found = anchor * sizes / xp.sqrt(xp.sum(lower(squares(changes)), -1))
+            else:
+                found = anchor / column_norms(pull, weights)
+            return xp.maximum(least, xp.where(xp.isfinite(found) & (found > 0), found, sizes))
+
+        return repeat_times(_SWEEPS, sweep, guess)
+
+    guess = _first_sizes(x, oracle.structure.lengths) if x_is_typical else xp.ones_like(x)
+    length = _objective_length(oracle, at, guess)
+    # The second equilibration is about the origin, so that a distant start cannot loosen the floor.
+    both = at.values.map(lambda v, c: xp.stack([v, _intercept(v, c)]), push(x))
+    least = xp.stack([xp.abs(x), xp.zeros_like(x)])
+    typical, natural = map_rows(lambda case: equilibrate(*case), (least, both))
+    natural = xp.where(natural == guess, length * guess, natural * xp.minimum(length, 1))
+    if oracle.structure.linear and at.values.eq.size:
+        # An infeasible interior method needs sizes at which the equations can be met.
+        needed = xp.abs(at.values.eq) / sizes_along(oracle, at, typical).eq
+        typical = typical * largest([needed / dominance(x)], 1.0)
+    scales, _ = measure(oracle, at, typical, xp.zeros((), x.dtype))
+    least_objective = xp.minimum(scales.objective * xp.minimum(length, 1) ** 2, 1) * VANISHING**2
+    if oracle.structure.affine_objective:
+        least_objective = xp.zeros_like(least_objective)
+    size = scales.objective
+    if oracle.structure.sparse and oracle.structure.shapes.psd:
+        size = xp.minimum(size, _MOST_OVER_STAKE * _stake(oracle, at, scales) / x.size**0.5)
+    return Units(typical, natural, scales.rows, size, least_objective)
+
+
+def _stake(oracle: Oracle, at: Evaluation, scales: Scales) -> Array:
+    """What f gains at the Cauchy point, plus what it may cost to remove the violation.
+
+    Over a long horizon the states are large, but move little, so f's size says far more.
+    """
+    slopes, whole = at.gradient * scales.variables, scales.objective * at.x.size**0.5
+    direction = slopes * scales.variables
+    gain = (slopes @ slopes) ** 2 / xp.abs(direction @ oracle.hessian_product(at)(direction))
+    pairs = zip(at.values.psd, scales.rows.psd, strict=True)
+    excess = largest([xp.abs(at.values.eq) / scales.rows.eq, *(-diagonal(g) / r for g, r in pairs)])
+    stake = gain + excess**2 * whole
+    return xp.where(stake > 0, stake, whole)
