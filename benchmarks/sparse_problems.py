@@ -74,7 +74,7 @@ def _with_discs(model: Callable[[Any, Any], Any], start: np.ndarray, bounds: np.
     def judge(x: np.ndarray) -> tuple[float, float]:
         value, equations, points = model(x, np)
         excess = [*map(np.abs, equations), np.hypot(*points) - 1, bounds[0] - x, x - bounds[1]]
-        return value, np.concatenate(excess).max()
+        return value, np.hstack(excess).max()
 
     def peer() -> Callable[[], np.ndarray]:
         ca: Any = importlib.import_module("casadi")

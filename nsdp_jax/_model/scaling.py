@@ -90,8 +90,8 @@ def changes_along(oracle: Oracle, at: Evaluation, sizes: Array) -> Cones:
     return oracle.linearise(at)[0](_directions(sizes) * sizes)
 
 
-def row_sizes(values: Cones, changes: Cones) -> Cones:
-    """The size of the terms that make up each equation and each diagonal entry."""
+def row_sizes(values: Cones, changes: Cones, empty: float = 1) -> Cones:
+    """The size of the terms that make up each equation and each diagonal entry, else `empty`."""
 
     def matrix_rows(entries: Array) -> Array:
         own = diagonal(entries)
@@ -104,7 +104,7 @@ def row_sizes(values: Cones, changes: Cones) -> Cones:
 
     entries = values.map(lambda v, c: xp.sqrt(v * v + sum_of_squares(c)), changes)
     rows = Cones(entries.eq, tuple(map(matrix_rows, entries.psd)))
-    return rows.map(lambda r: xp.where(r > tiny(r), r, 1))
+    return rows.map(lambda r: xp.where(r > tiny(r), r, empty))
 
 
 def entry_sizes(rows: Cones) -> Cones:

@@ -52,9 +52,10 @@ class Structure:
         return not any(self.curved)
 
     @functools.cached_property
-    def curved_equations(self) -> bool:
-        pairs = zip(self.layout.slots, self.curved, strict=True)
-        return any(curved for slot, curved in pairs if slot.kind == "eq" and slot.count)
+    def curved_equations(self) -> np.ndarray:
+        """For each equation, whether its array is not affine."""
+        counts = [slot.count * (slot.kind == "eq") for slot in self.layout.slots]
+        return np.repeat(np.array(self.curved, bool), np.array(counts, int))
 
     @functools.cached_property
     def curved_matrices(self) -> tuple[np.ndarray, ...]:

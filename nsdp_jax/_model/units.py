@@ -1,19 +1,23 @@
 """The sizes that are found once, at the start. `scaling.py` has those at each point."""
 
 import itertools
+from typing import Any
 
 from jax import Array
 
 from .._numerics.arrays import (
     diagonal,
+    diagonal_matrix,
     eps,
     largest,
     norm,
+    outer,
     roundoff,
+    sum_of_squares,
     total,
 )
 from .._numerics.backend import xp
-from .._numerics.control import map_rows, repeat_times
+from .._numerics.control import map_rows, repeat_times, when
 from .._numerics.probes import generic
 from .cones import Cones
 from .oracle import Evaluation, Oracle
@@ -57,20 +61,74 @@ def _objective_length(oracle: Oracle, at: Evaluation, sizes: Array) -> Array:
     return xp.where(xp.isfinite(length) & (length > 0), length, 1)
 
 
-def _first_sizes(x: Array, lengths: tuple[int, ...]) -> Array:
+def _tells_size(oracle: Oracle, at: Evaluation, constants: Cones) -> Array:
+    """Which entries of x say how large their variables are.
+
+    A small entry may be in small units, or be a zero to within an earlier solve's tolerance. Taken
+    for a size, such a zero would hide its variable from the test of stationarity. So it tells only
+    if it has a share in f, or in a row, beside the constants and the entries that tell. A bound
+    x >= 0 has neither of those, and says nothing.
+    """
+    sizes, noise, pull = xp.abs(at.x), eps(at.x) ** 0.25, oracle.linearise(at)[1]
+    large, curving = sizes > noise * xp.maximum(xp.max(sizes), 1), xp.zeros_like(sizes)
+    if not oracle.structure.affine_objective:
+        across = generic(sizes.shape, sizes.dtype) * sizes
+        curving = xp.abs(oracle.hessian_product(at)(across)) * sizes
+    in_objective = xp.abs(at.gradient) * sizes + curving
+
+    def spread(telling: Array) -> Array:
+        rows = row_sizes(constants, changes_along(oracle, at, sizes * telling), empty=xp.inf)
+        shares = sizes * column_norms(pull, entry_sizes(rows).map(xp.reciprocal))
+        beside = norm(in_objective * telling) + norm(curving)
+        beside = xp.where(beside > noise * norm(in_objective), beside, xp.inf)
+        return telling | (xp.maximum(shares, in_objective / beside) > noise)
+
+    return when(xp.any(~large & (sizes > 0)), lambda t: repeat_times(_SWEEPS, spread, t), large)
+
+
+def _first_sizes(x: Array, tells: Array, lengths: tuple[int, ...]) -> Array:
     """|x|, where that says anything. `lengths` are those of the user's arrays.
 
-    An entry that is mere rounding beside others in its array says no more about its size than 0
-    does. It gets their geometric mean, or for an array of zeros the mean over all arrays.
+    Any other entry gets the geometric mean of those in its array, or else of those in all arrays.
     """
-    parts = xp.split(xp.abs(x), list(itertools.accumulate(lengths[:-1])))
-    telling = [part > eps(x) ** 0.5 * xp.max(part) for part in parts]
+    ends = list(itertools.accumulate(lengths[:-1]))
+    parts, telling = xp.split(xp.abs(x), ends), xp.split(tells, ends)
     logs = [xp.sum(xp.log(xp.where(t, part, 1))) for t, part in zip(telling, parts, strict=True)]
     overall = total(logs) / xp.maximum(total(telling), 1)
     means = (
         xp.where(t.any(), log / t.sum(), overall) for t, log in zip(telling, logs, strict=True)
     )
     return xp.concatenate(list(map(xp.where, telling, parts, map(xp.exp, means)))).astype(x.dtype)
+
+
+def _needed_sizes(oracle: Oracle, at: Evaluation, sizes: Array) -> Array:
+    """The sizes at which variables could mend a row whose violation dwarfs them; else 0.
+
+    Equilibration does not find these, since a bound x >= 0 holds x at whatever size it has.
+    A curved row may grow far faster than its slope, so there only the root of the excess counts.
+    """
+    structure, noise = oracle.structure, eps(sizes) ** 0.25
+    changes = changes_along(oracle, at, sizes)
+    terms, rows = row_sizes(structure.zeros(), changes), row_sizes(at.values, changes)
+    reach = changes.map(lambda c: xp.sqrt(sum_of_squares(c)))
+
+    def weight(violation: Array, terms: Array, curved: Any) -> Array:
+        to_mend = xp.where(curved, xp.sqrt(noise * violation * terms), violation)
+        return xp.where(noise * violation > terms, 1 / to_mend, 0)
+
+    def of_matrices(g: Array, change: Array, own: Array, r: Array, curved: Any) -> Array:
+        # An entry off the diagonal needs |g_ij| <= sqrt(g_ii g_jj).
+        excess = xp.max((xp.abs(g) - change) / outer(xp.sqrt(r)), -1)
+        return diagonal_matrix(weight(xp.maximum(-diagonal(g), (excess - 1) * r), own, curved))
+
+    stacks = map(
+        of_matrices, at.values.psd, reach.psd, terms.psd, rows.psd, structure.curved_matrices
+    )
+    weights = Cones(
+        weight(xp.abs(at.values.eq), terms.eq, structure.curved_equations), tuple(stacks)
+    )
+    norms = column_norms(oracle.linearise(at)[1], weights)
+    return xp.where(norms > 0, 1 / norms, 0)
 
 
 def find_units(oracle: Oracle, at: Evaluation, x_is_typical: bool = True) -> Units:
@@ -97,13 +155,17 @@ def find_units(oracle: Oracle, at: Evaluation, x_is_typical: bool = True) -> Uni
 
         return repeat_times(_SWEEPS, sweep, guess)
 
-    guess = _first_sizes(x, oracle.structure.lengths) if x_is_typical else xp.ones_like(x)
+    intercepts, guess = at.values.map(_intercept, push(x)), xp.ones_like(x)
+    if x_is_typical:
+        guess = _first_sizes(x, _tells_size(oracle, at, intercepts), structure.lengths)
     length = _objective_length(oracle, at, guess)
     # The second equilibration is about the origin, so that a distant start cannot loosen the floor.
-    both = at.values.map(lambda v, c: xp.stack([v, _intercept(v, c)]), push(x))
+    both = at.values.map(lambda v, c: xp.stack([v, c]), intercepts)
     least = xp.stack([xp.abs(x), xp.zeros_like(x)])
     typical, natural = map_rows(lambda case: equilibrate(*case), (least, both))
     natural = xp.where(natural == guess, length * guess, natural * xp.minimum(length, 1))
+    needed = _needed_sizes(oracle, at, typical)
+    typical, natural = xp.maximum(typical, needed), xp.maximum(natural, needed)
     if oracle.structure.linear and at.values.eq.size:
         # An infeasible interior method needs sizes at which the equations can be met.
         needed = xp.abs(at.values.eq) / sizes_along(oracle, at, typical).eq

@@ -53,7 +53,7 @@ def factored_step(
     if primal_dual:
         proposal = _with_corrector(proposal, model, system, added, search.factor, request)
     scalars = primal_dual and any(curved.any() for curved in structure.curved_scalars)
-    if structure.curved_equations or scalars:
+    if structure.curved_equations.any() or scalars:
         enough = _SLIGHT * step.predicted_reduction()
         correct = lambda d: _second_order_corrected(d, model, system, search.factor, pencil, enough)
         proposal = proposal._replace(correct=correct)
