@@ -83,6 +83,10 @@ class Trend(NamedTuple):
             <= max(SETTLED, first_order) * found.scales.value
         )
         gap_stuck = feasible & (found.duality_gap > 0) & ~fell(found.duality_gap, self.duality_gap)
+        if linear:
+            # Where the infimum is not attained the gap closes, and stationarity stays where it is.
+            closed = feasible & found.relative.complementary & ~found.relative.stationary
+            gap_stuck = gap_stuck | (closed & ~fell(found.dual_error, self.least_dual_error))
         idle = still & ((exit != Exit.SOLVED) | gap_stuck)
         if first_order:
             idle = idle & (found.dual_error > self.least_dual_error / 2)
