@@ -41,7 +41,11 @@ def _energy(design: Design, K: np.ndarray, shift: float) -> tuple[float, np.ndar
 def lower_shift(
     designs: Sequence[Design], space: GainSpace, phi: np.ndarray, polish: bool
 ) -> np.ndarray:
-    """phi from a quadratic cost on shifted poles, with the shift lowered to zero."""
+    """phi from a quadratic cost on shifted poles, with the shift lowered to zero.
+
+    To `polish` is to go on to a minimum at zero. A stable start then takes the shift too, since it
+    smooths the false minima that lightly damped modes make.
+    """
 
     def cost(phi: np.ndarray, shift: float) -> tuple[float, np.ndarray]:
         K = space.gain(phi)
@@ -62,16 +66,19 @@ def lower_shift(
         return point.x
 
     speed, worst = rate(designs[0]), instability(designs, space.gain(phi))
-    shift = worst + max(abs(worst), speed / 10)
-    for _ in range(_PATIENCE if phi.size else 0):
-        if worst < -SLIGHT * speed:
-            return descend(phi, 0.0) if polish else phi
+    shift, stable = worst + max(abs(worst), speed / 10), phi if worst < -SLIGHT * speed else None
+    for _ in range(_PATIENCE if phi.size and (polish or stable is None) else 0):
         phi = descend(phi, shift)
         worst = instability(designs, space.gain(phi))
         shift = worst + _SHIFT_KEPT * (shift - worst)
+        if worst < -SLIGHT * speed:
+            stable = phi
+            break
         if shift < worst * (1 + _STUCK):
             break
-    return phi
+    if stable is None:
+        return phi
+    return descend(stable, 0.0) if polish and phi.size else stable
 
 
 def push_poles(designs: Sequence[Design], space: GainSpace) -> np.ndarray:

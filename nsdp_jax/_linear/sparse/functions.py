@@ -1,7 +1,6 @@
 """The oracle's `Functions` for a problem whose Jacobian and Hessian are sparse."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -61,6 +60,7 @@ class SparseFunctions(HostFunctions):
         self._patterns, self._confirmed = dict(self._known.patterns), set[str]()
         self._jacobians: list[tuple[Any, Any]] = []
         self._workspace: Workspace | None = None
+        self._objective_hessian: Any = None  # of a quadratic f
 
     def _call(self, *arguments: Any) -> Any:
         with jax.default_device(spare_cpu()):
@@ -96,6 +96,9 @@ class SparseFunctions(HostFunctions):
     ) -> Callable[[Any], Any]:
         if not self._is_constant(multipliers):
             return super().hessian_product(x, multipliers, weight)
+        if self._objective_hessian is None:
+            products = self._of_hessian(x, None)
+            self._objective_hessian = self._filled("objective", products, lambda: products, len(x))
         return lambda h: (self._objective_hessian @ h.T).T * (1 if weight is None else weight)
 
     def _is_constant(self, multipliers: Cones | None) -> bool:
@@ -103,12 +106,6 @@ class SparseFunctions(HostFunctions):
         return structure.quadratic_objective and (
             multipliers is None or structure.affine_constraints
         )
-
-    @functools.cached_property
-    def _objective_hessian(self) -> Any:
-        """Of a quadratic f."""
-        products = self._of_hessian(np.zeros(self.structure.size), None)
-        return self._filled("objective", products, lambda: products, self.structure.size)
 
     def _beside(self, x: Any) -> Any:
         """A point near x, at which no entry is zero by chance."""
