@@ -3,7 +3,6 @@
 Each function is compiled when it is first called, and kept with the traced program.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -70,6 +69,7 @@ class HostFunctions:
         self._data_size = sum(np.size(a) for a in jax.tree.leaves(program.data))
         self._calls: dict[Any, int] = {}
         self._sparse: Any = None
+        self._objective_hessian: Any = None  # of a quadratic f
 
     def _is_hot(self, function: Callable[..., Any], rows: int) -> bool:
         """Whether this solve has called it often enough to repay the compiler's full effort."""
@@ -161,16 +161,19 @@ class HostFunctions:
             return None, weight
         return structure.ravel(structure.zeros() if multipliers is None else multipliers), weight
 
-    def hessian(self, x: Array, multipliers: Cones | None, weight: Any = None) -> Array:
-        structure = self.structure
-        if structure.quadratic_objective and (multipliers is None or structure.affine_constraints):
-            return self._constant_hessian * (1 if weight is None else weight)
-        return self._call(_hessian, None, len(x), x, *self._weights(multipliers, weight))
+    def _is_constant(self, multipliers: Cones | None) -> bool:
+        """Whether the Hessian of L is that of a quadratic f."""
+        alone = multipliers is None or self.structure.affine_constraints
+        return self.structure.quadratic_objective and alone
 
-    @functools.cached_property
-    def _constant_hessian(self) -> Array:
-        origin = np.zeros(self.structure.size)
-        return self._call(_hessian, None, len(origin), origin, *self._weights(None, None))
+    def hessian(self, x: Array, multipliers: Cones | None, weight: Any = None) -> Array:
+        if self._is_constant(multipliers):
+            # At x, since the constraints are differentiated too, and may have a pole elsewhere.
+            if self._objective_hessian is None:
+                weights = self._weights(None, None)
+                self._objective_hessian = self._call(_hessian, None, len(x), x, *weights)
+            return self._objective_hessian * (1 if weight is None else weight)
+        return self._call(_hessian, None, len(x), x, *self._weights(multipliers, weight))
 
     def hessian_product(
         self, x: Array, multipliers: Cones | None, weight: Any = None

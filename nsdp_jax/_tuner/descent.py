@@ -19,7 +19,7 @@ _CONVERGED, _SLIGHT = 3e-9, 1e-5
 # The first radius, the least and the greatest.
 _RADIUS, _LEAST_RADIUS, _MOST_RADIUS = 0.3, 1e-9, 1e3
 # The most steps; and a descent also ends once this many have gained less than the share together.
-MOST_STEPS, _WINDOW, _CREEP = 400, 12, 2e-4
+MOST_STEPS, _WINDOW, _CREEP = 2000, 12, 2e-4
 # Frequencies of earlier peaks that stay in the model, so that the steps do not zigzag between them.
 _MEMORY = 6
 

@@ -60,7 +60,7 @@ class SparseFunctions(HostFunctions):
         self._patterns, self._confirmed = dict(self._known.patterns), set[str]()
         self._jacobians: list[tuple[Any, Any]] = []
         self._workspace: Workspace | None = None
-        self._objective_hessian: Any = None  # of a quadratic f
+        self._sparse_objective: Any = None  # of a quadratic f
 
     def _call(self, *arguments: Any) -> Any:
         with jax.default_device(spare_cpu()):
@@ -96,16 +96,10 @@ class SparseFunctions(HostFunctions):
     ) -> Callable[[Any], Any]:
         if not self._is_constant(multipliers):
             return super().hessian_product(x, multipliers, weight)
-        if self._objective_hessian is None:
+        if self._sparse_objective is None:
             products = self._of_hessian(x, None)
-            self._objective_hessian = self._filled("objective", products, lambda: products, len(x))
-        return lambda h: (self._objective_hessian @ h.T).T * (1 if weight is None else weight)
-
-    def _is_constant(self, multipliers: Cones | None) -> bool:
-        structure = self.structure
-        return structure.quadratic_objective and (
-            multipliers is None or structure.affine_constraints
-        )
+            self._sparse_objective = self._filled("objective", products, lambda: products, len(x))
+        return lambda h: (self._sparse_objective @ h.T).T * (1 if weight is None else weight)
 
     def _beside(self, x: Any) -> Any:
         """A point near x, at which no entry is zero by chance."""

@@ -185,10 +185,11 @@ class Barrier(BarrierStart):
         shift = (late | (not self._has_barrier)) & ~runaway
         # A long chain of equations is as soft as springs in series, and holds up all of f.
         at_stake = found.scales.value if self.structure.sparse else size
+        on_equations = self._eq_weight(memory, mu, at_stake)
         weights = weights._replace(
             factor=mu,
             kernels=self._kernels(widths, size / barrier_gap * divisor),
-            eq_weight=self._eq_weight(memory, mu, at_stake),
+            eq_weight=xp.minimum(on_equations, xp.where(kept, weights.eq_weight, xp.inf)),
             eq_shift=xp.where(shift, found.multipliers.eq, weights.eq_shift),
         )
         following = subproblem._replace(weights=weights, memory=memory)

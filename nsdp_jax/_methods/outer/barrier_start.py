@@ -127,7 +127,7 @@ class BarrierStart:
         # Equations are all but hard. More weight would bury the curvature along them in rounding.
         memory = Memory(reduction, zero + eps(x) ** -0.4, zero, zero, xp.array(0), xp.array(False))
         eq_weight = self._eq_weight(memory, mu, units.objective)
-        if self.structure.sparse and self._has_barrier:
+        if self.structure.sparse and not self.structure.has_exact_model:
             # Among thousands of cones, some block any step that the equations alone would dictate.
             penalty = xp.sum(eq_weight * point.at.values.eq**2) / 2
             eq_weight = eq_weight / xp.maximum(penalty / (self.structure.order * mu), 1)
