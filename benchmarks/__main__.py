@@ -49,7 +49,7 @@ TABLES = {
     "sparse-held-out": Table(scale.sparse_held_out, scale.ratios),
     "sparse-growth": Table(scale.sparse_growth, reliability.count_right),
     "covariance": Table(scale.covariance),
-    "ground-structure": Table(scale.ground_structure),
+    "sparse-others": Table(scale.sparse_others),
     "lipschitz": Table(lipschitz.rows, lipschitz.summary),
     "growth": Table(scale.growth, plot=plots.time_against_size),
 }

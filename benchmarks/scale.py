@@ -81,8 +81,8 @@ def sparse_held_out(settings: Settings) -> Iterator[Row]:
     return _against_peers(settings, sparse_problems.HELD_OUT)
 
 
-def ground_structure(settings: Settings) -> Iterator[Row]:
-    return _against_peers(settings, {"truss": (sparse_problems.truss, 11)})
+def sparse_others(settings: Settings) -> Iterator[Row]:
+    return _against_peers(settings, sparse_problems.OTHERS)
 
 
 def _sparse_growth_row(name: str, size: int) -> Row:

@@ -207,6 +207,24 @@ def convoy(count: int) -> Case:
     return _with_discs(model, np.append(places, np.ones(count)), bounds)
 
 
+def irrigation(count: int) -> Case:
+    """Fields on a tree of leaky channels share one source, and each pump's duty is limited."""
+    rng, parent = np.random.default_rng(2), np.maximum(np.arange(count) - 1, 0) // 3
+    worth, lift = rng.uniform(0.5, 2, count), rng.uniform(0.2, 0.8, count)
+    children = [np.minimum(3 * np.arange(count) + k, count - 1) for k in (1, 2, 3)]
+    exists = [1.0 * (3 * np.arange(count) + k < count) for k in (1, 2, 3)]
+
+    def model(x: Any, xp: Any) -> Any:
+        flow, use, head = _parts(x, 3, count)
+        passed = sum(flow[child] * on for child, on in zip(children, exists, strict=True))
+        balance = flow * (1 - head / 50) - use - passed
+        cost = xp.dot(head - head[parent], head - head[parent]) - xp.dot(xp.log(use * head), worth)
+        return cost, [balance, flow[:1] - count / 2], (use * lift, head / 2)
+
+    bounds = np.repeat([[0, 0.01, 0.1], [np.inf] * 3], count, 1)
+    return _with_discs(model, np.ones(3 * count), bounds)
+
+
 def covariance_steering(stages: int, noise: Any = 0.1) -> tuple[nsdp.Problem, Any, Any]:
     """A gain at each stage holds a pendulum's covariance under a cap, as its mean follows a path.
 
@@ -246,9 +264,11 @@ CASES: dict[str, tuple[Callable[[int], Case], int, int]] = {
     "mesh": (mesh, 100, 316),
 }
 
-# Never to be tuned on.
+OTHERS = {"convoy": (convoy, 3_300), "truss": (truss, 11)}
+
+# Never to be tuned on. One that has guided a change moves to `OTHERS`.
 HELD_OUT = {
     "heated plate": (heated_plate, 70),
     "glider": (glider, 1_700),
-    "convoy": (convoy, 3_300),
+    "irrigation": (irrigation, 3_300),
 }

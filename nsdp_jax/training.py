@@ -115,7 +115,8 @@ def add_constraints(
             # More weight on a push that already outweighs the loss would only blind the optimiser.
             depth = jnp.where(optax.tree.norm(push) > _MOST * slope, _DEPTH, depth)
             state = _with_margin(_rebalanced(state, shifts, depth), values, arrays)
-        return jax.tree.map(jnp.subtract, gradient, push), state
+        # As optax asks, a complex gradient comes as the conjugate of JAX's.
+        return jax.tree.map(lambda g, p: g - jnp.conj(p), gradient, push), state
 
     return optax.GradientTransformation(init, update)
 

@@ -104,3 +104,18 @@ def test_solve_trains_a_network_as_far_as_newton_steps_do(seed):
     newton = nsdp.solve(problem, start, max_steps=150, throw=False)
     assert np.linalg.eigvalsh(certificate(sol.x, None))[0] > -1e-3
     assert loss(sol.x, None) < 1.1 * loss(newton.x, None) < 0.5 * loss(start, None)
+
+
+def test_complex_parameters_with_the_conjugate_gradient():
+    bound = add_constraints(ineq=lambda z: 1 - (z * z.conj()).real)
+    optimiser = optax.chain(bound, optax.adam(optax.cosine_decay_schedule(2e-2, 2000)))
+
+    def step(_, carry):
+        z, state = carry
+        slope = jax.grad(lambda z: jnp.abs(z - (3 + 4j)) ** 2)(z).conj()
+        updates, state = optimiser.update(slope, state, z)
+        return optax.apply_updates(z, updates), state
+
+    start = jnp.zeros((), complex)
+    z, state = jax.lax.fori_loop(0, 2000, step, (start, optimiser.init(start)))
+    assert abs(last_feasible(state, z) - (0.6 + 0.8j)) < 1e-2

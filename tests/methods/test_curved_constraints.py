@@ -101,3 +101,18 @@ def test_trusses_in_which_many_bars_vanish():
     for truss in map(ground_structure, range(12)):
         x = np.asarray(nsdp.solve(*problems.truss_buckling(**truss), max_steps=150).x)
         assert judge.truss_violation(truss, x) < 1e-6 < judge.truss_violation(truss, 0.999 * x)
+
+
+@pytest.mark.parametrize("count", [5, 100, 3000])
+def test_one_curved_constraint_among_many_with_a_pole_at_the_origin(count):
+    """The lightest stiff cantilever. Its sections are all as slender as they may be."""
+    load = np.linspace(1, 0.01, count) ** 2 / 20
+
+    def limits(x, _):
+        b, h = x
+        return [b - 1e-3, h - 1e-3, 5 * b - h, 10 - jnp.mean(load / (b * h**3))]
+
+    problem = nsdp.Problem(lambda x, _: jnp.mean(x[0] * x[1]), ineq=limits)
+    sol = nsdp.solve(problem, (np.full(count, 0.2), np.full(count, 0.4)), max_steps=100)
+    width = load ** (1 / 6) * (np.mean(load ** (1 / 3)) / 1250) ** (1 / 4)
+    np.testing.assert_allclose(sol.x, [width, 5 * width], rtol=1e-3)

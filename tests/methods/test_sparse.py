@@ -202,3 +202,11 @@ def test_an_exported_program_needs_no_host(factors):
     np.testing.assert_allclose(slope, both(TARGET)[1], atol=1e-4)
     assert factors
     assert "callback" not in both.trace(TARGET).lower(lowering_platforms=("cuda",)).as_text()
+
+
+def test_a_budget_that_pulls_many_matrices_outside(factors):
+    case = sparse_problems.convoy(3300)
+    sol = nsdp.solve(*case.instance, max_steps=75)
+    value, violation = case.judge(np.asarray(sol.x))
+    assert len(factors) >= sol.stats.inner_steps and violation < 1e-6
+    assert value == pytest.approx(625.478, rel=1e-6)  # as IPOPT finds

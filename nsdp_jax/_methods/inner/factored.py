@@ -7,10 +7,10 @@ from jax import Array
 from ..._linear.assembly import System
 from ..._model.cones import Cones, inner_product
 from ..._model.newton import Model
-from ..._numerics.arrays import eps, roundoff, tiny, total
+from ..._numerics.arrays import eps, norm, roundoff, tiny, total
 from ..._numerics.backend import xp
 from ..._numerics.control import repeat
-from ..._numerics.pencil import Factor, Pencil
+from ..._numerics.pencil import Factor
 from ..._steps.base import ACCEPT
 from ..._steps.dense import more_sorensen
 from .base import Proposal, Request
@@ -19,6 +19,8 @@ from .base import Proposal, Request
 _CORRECTIONS = 3
 # They end sooner, once one is worth less than this share of the predicted reduction.
 _SLIGHT = 0.01
+# Curvature that uses up more than this share of a central slack is corrected in full.
+_MUCH = 0.5
 
 
 class Guess(NamedTuple):
@@ -55,17 +57,24 @@ def factored_step(
     scalars = primal_dual and any(curved.any() for curved in structure.curved_scalars)
     if structure.curved_equations.any() or scalars:
         enough = _SLIGHT * step.predicted_reduction()
-        correct = lambda d: _second_order_corrected(d, model, system, search.factor, pencil, enough)
+        correct = lambda d: _second_order_corrected(
+            d, model, system, search.factor, request, enough
+        )
         proposal = proposal._replace(correct=correct)
     return proposal, Guess(search.shift, search.eigenvector)
 
 
 def _second_order_corrected(
-    step: Array, model: Model, system: System, factor: Factor, pencil: Pencil, enough: Array
+    step: Array, model: Model, system: System, factor: Factor, request: Request, enough: Array
 ) -> Array:
-    """The step less K^-1 J' W (c(x + d) - c - J d), for the Maratos effect (Fletcher, 1982)."""
+    """The step less beta K^-1 J' W e, with e = c(x + d) - c - J d, for the Maratos effect.
+
+    That is Fletcher's (1982) correction for beta = 1. But K holds the trust region's shift too, and
+    one inequality among many has little weight in it, so the iterates would jam against that one.
+    So where e is large, beta is the factor that best cancels it.
+    """
     at, form, curved = model.point.at, model.form, model.oracle.structure.curved_scalars
-    x, size = at.x, lambda d: xp.sqrt(d @ pencil.metric_product(d))
+    x, size = at.x, lambda d: norm(d / request.sizes)
     rounding = roundoff(x) * (xp.abs(at.values.eq) + xp.abs(x) @ abs(system.equations))
 
     def correct(state: tuple[Array, Cones, Array]) -> tuple[Array, Cones, Array]:
@@ -73,8 +82,13 @@ def _second_order_corrected(
         moved = model.oracle.evaluate(x + corrected).values.map(xp.subtract, at.values)
         left = form.rotate(moved).map(xp.subtract, system.push(corrected))
         wanted = Cones(xp.abs(left.eq) > rounding, tuple(xp.asarray(c[..., None]) for c in curved))
+        weights = form.weights.map(xp.multiply, wanted)
         left = left.map(lambda c, on: xp.where(on, c, 0), wanted)
-        extra = factor.solve(system.pull(left.map(xp.multiply, form.weights)))
+        product = lambda a, b: inner_product(a, b.map(xp.multiply, weights))
+        extra = factor.solve(system.pull(left.map(xp.multiply, weights)))
+        effect, large = system.push(extra), product(left, left) > _MUCH**2 * model.weights.factor
+        beta = product(left, effect) / (product(effect, effect) + tiny(x))
+        extra = extra * xp.where(large, xp.maximum(beta, 1), 1)
         corrected = step - extra * xp.minimum(1, length / (size(extra) + tiny(x)))
         costs = left.map(lambda new, old, w: w * (new - old) ** 2, before, form.weights)
         return corrected, left, xp.where(total(costs.arrays) > enough, count + 1, _CORRECTIONS)
