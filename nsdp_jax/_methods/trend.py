@@ -56,11 +56,13 @@ class Trend(NamedTuple):
         """Whether f stands still, or the violation does, or falls only as the terms shrink.
 
         With an `acceptable` point in hand, less patience is needed. Restoration needs more, since
-        its multipliers improve while the violation stands still.
+        its multipliers improve while the violation stands still; and it goes on while the absolute
+        violation falls, since a row such as 1 / x <= c is mended only as its terms shrink.
         """
         idle = self.idle_steps >= xp.where(acceptable, _STREAK, 2 * _PATIENCE)
         both = (self.relative_stagnation >= _PATIENCE) & (self.absolute_stagnation >= _PATIENCE)
-        return idle | (both & ~restoring) | (self.relative_stagnation >= 2 * _PATIENCE)
+        long = self.relative_stagnation >= 2 * _PATIENCE
+        return idle | xp.where(restoring, long & (self.absolute_stagnation > 0), long | both)
 
     def updated(
         self, found: Assessment, exit: Array, units: Units, linear: bool, first_order: float

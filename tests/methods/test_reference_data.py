@@ -92,3 +92,11 @@ def test_the_start_of_a_badly_scaled_plant_clears_the_margin(data_folder, build)
     problem, x0, args = build(A, B1, B, C1, C, 0 * D11, D12, 0 * D21)
     for matrix in problem.psd(x0 | {"P": x0["P"].value}, args).values():
         assert np.linalg.eigvalsh(matrix)[0] > 0
+
+
+def test_lightly_damped_modes_do_not_trap_the_tuner(data_folder):
+    A, B1, B, C1, C, D11, D12, D21 = plant = data.plant(data_folder, "CDP")
+    K = np.zeros((2, 2))
+    system = A, np.hstack([B1, B]), np.vstack([C1, C]), np.block([[D11, D12], [D21, K]])
+    design = nsdp.tuning.tune(system, nsdp.tuning.static, K, nmeas=2, ncon=2)
+    assert judge.hinf_norm(plant, design.params) <= 1.01 * data.LARGE_PLANTS["CDP"]
