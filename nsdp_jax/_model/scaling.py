@@ -34,7 +34,7 @@ VANISHING = 1e-5
 _SECANT = 0.1
 # K. A linear problem has no false minima, and its path is shortest from a start that dominates the
 # solution, as in infeasible interior methods (Wright, 1997, chapter 6). So there delta_0 is
-# multiplied by K, the reach and the damping's radius by K^2, and mu_0 by K^4.
+# multiplied by K, the reach and the damping's radius by K^2 (K with equations), and mu_0 by K^4.
 DOMINANCE = 100.0
 
 

@@ -5,6 +5,7 @@ import itertools
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 from helpers import assert_kkt, symmetric
 
 import nsdp_jax as nsdp
@@ -116,3 +117,20 @@ def test_one_curved_constraint_among_many_with_a_pole_at_the_origin(count):
     sol = nsdp.solve(problem, (np.full(count, 0.2), np.full(count, 0.4)), max_steps=100)
     width = load ** (1 / 6) * (np.mean(load ** (1 / 3)) / 1250) ** (1 / 4)
     np.testing.assert_allclose(sol.x, [width, 5 * width], rtol=1e-3)
+
+
+def test_equations_that_pull_the_bounds_outside():
+    """The stiffest truss of unit volume. Its least compliance is (sum |force| x length)^2."""
+    B = 0.3 * np.array(
+        [[1, 0.5, 0, 0, 0], [0, 0.5, -1, 0, 0], [0, 0, 0, 1, 0.5], [0, 0, 1, 0, -0.5]]
+    )
+    load = np.eye(4)[1]
+    problem = nsdp.Problem(
+        lambda x, _: load @ x[5:],
+        eq=lambda x, _: B @ (x[:5] * (B.T @ x[5:])) - load,
+        ineq=lambda x, _: [1 - x[:5].sum(), x[:5]],
+    )
+    best = scipy.optimize.linprog(np.ones(10), A_eq=np.hstack([B, -B]), b_eq=load).fun ** 2
+    for volumes in np.random.default_rng(0).normal(0.2, 0.06, (6, 5)):
+        sol = nsdp.solve(problem, np.append(volumes, np.zeros(4)), compiled=False)
+        assert sol.objective == pytest.approx(best, rel=1e-5)

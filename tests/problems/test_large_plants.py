@@ -83,6 +83,8 @@ def test_at_full_order_the_start_is_riccatis_even_beside_a_nearly_integrating_we
     plant = control.augw(G, W, control.ss([], [], [], 1))
     controller = riccati.least_peak(split(control.ssdata(plant), 1, 1, True))
     assert 4.01 < loop_norm(plant, controller) < 1.01 * 4.0112
+    instance = problems.hinf_output_feedback(plant, nmeas=1, ncon=1, order=3)
+    assert loop_norm(plant, problems.controller(instance, instance.x0["K"])) < 1.01 * 4.0112
 
 
 def test_a_plant_too_large_for_a_lyapunov_matrix_points_to_tune():

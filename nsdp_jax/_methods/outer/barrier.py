@@ -81,8 +81,10 @@ class Barrier(BarrierStart):
         )
         window_over = progress.steps % (_WINDOW // 4 if self.linear else _WINDOW) == 0
         gap = xp.maximum(barrier_gap, progress.complementarity / _LAG)
+        # Raising the weights again at each step of the way back would only shorten those steps.
+        returning = subproblem.point.violation(self.units.rows.eq) < memory.ran_to
         exits = {
-            Exit.RUNAWAY: subproblem.is_running_away(self.units.rows.eq),
+            Exit.RUNAWAY: subproblem.is_running_away(self.units.rows.eq) & ~returning,
             Exit.STUCK: stuck,
             Exit.SOLVED: solved,
             Exit.SLOW: window_over & (gain < xp.maximum(_SLOW * gap, memory.least_gain)),
@@ -178,7 +180,10 @@ class Barrier(BarrierStart):
         )
         least_gain = SETTLED / 4 * found.scales.value
         stretches = memory.stretches + stretch
-        memory = Memory(reduction, eq_weight, 0 * mu, least_gain, stretches, memory.restarted)
+        ran_to = runaway * point.violation(self.units.rows.eq)
+        memory = Memory(
+            reduction, eq_weight, 0 * mu, least_gain, stretches, memory.restarted, ran_to
+        )
         # v = y is the update of the method of multipliers. Early multipliers mostly answer the
         # barrier's push, and where the equations leave no interior v would keep them that large.
         late = (barrier_gap < SETTLED * size) | (tighten & (barrier_gap < size))

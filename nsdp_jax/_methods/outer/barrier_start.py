@@ -47,6 +47,7 @@ class Memory(NamedTuple):
     least_gain: Array  # that is worth another window
     stretches: Array
     restarted: Array
+    ran_to: Array  # the violation at which the last subproblem ran away; or 0
 
 
 def least_of(spectrum: Array) -> Array:
@@ -87,9 +88,12 @@ class BarrierStart:
 
     @property
     def _extent(self) -> Array | float:
-        """The factor on the reach and the damping's radius, whose terms spoil a certificate."""
+        """The factor on the reach and the damping's radius, whose terms spoil a certificate.
+
+        Beside stiff equations, the slight curvature of a very large matrix is lost in rounding.
+        """
         if self.linear or not self.structure.affine_constraints:
-            return self._dominance**2
+            return self._dominance ** (1 if self.structure.shapes.eq.size else 2)
         return xp.where(self.restoring, DOMINANCE**2, 1)
 
     def _first_point(self) -> tuple[Stacks, Point, list[Array]]:
@@ -125,7 +129,9 @@ class BarrierStart:
         damping = Damping(x, radii, 2.0 * self.structure.order * self._has_barrier)
         reduction = zero + xp.where(near, rules.MOST_REDUCTION, self._opening.reduction)
         # Equations are all but hard. More weight would bury the curvature along them in rounding.
-        memory = Memory(reduction, zero + eps(x) ** -0.4, zero, zero, xp.array(0), xp.array(False))
+        memory = Memory(
+            reduction, zero + eps(x) ** -0.4, zero, zero, xp.array(0), xp.array(False), zero
+        )
         eq_weight = self._eq_weight(memory, mu, units.objective)
         if self.structure.sparse and not self.structure.has_exact_model:
             # Among thousands of cones, some block any step that the equations alone would dictate.

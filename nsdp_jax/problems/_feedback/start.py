@@ -5,7 +5,7 @@ The search runs in balanced coordinates, so the plant's own units do not matter.
 
 import contextlib
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,8 +25,9 @@ _HEADROOM, _TIGHT = 1.2, 1.0001
 # Tuning ends at steps that gain less than this. The solve does the rest, and from a gain that has
 # run far towards infinity its certificate would be ill-conditioned.
 _ENOUGH = 1e-3
-# The solver takes a start for infeasible unless it clears the boundary by about this much.
-_CLEAR = 3e-9
+# The solver takes a start for infeasible unless it clears the boundary by about this much. One
+# that does is preferred, if its bound is at most so many times higher.
+_CLEAR, _MOST_LOSS = 3e-9, 100.0
 # With more free entries than this, K is only made to stabilise.
 _MOST_TUNED = 200
 
@@ -116,6 +117,23 @@ def _modal(loop: ClosedLoop) -> np.ndarray:
     return np.where(poles.imag[:, None] < 0, left.imag, left.real)
 
 
+def _certificates(
+    designs: Sequence[Design],
+    balanced: np.ndarray,
+    tries: list[tuple[np.ndarray, bool]],
+    h2: bool,
+    clear: bool,
+) -> Iterator[Start]:
+    """For each gain and whether it is to be tight, in balanced and then in modal coordinates."""
+    for (K, tight), modal in itertools.product(tries, (False, True)):
+        # A factorisation can fail on a barely stable loop.
+        with contextlib.suppress(ValueError):
+            T = np.stack([_modal(loop_of(d, K)) for d in designs]) if modal else balanced
+            moved = [d.transformed(t, np.linalg.inv(t)) for d, t in zip(designs, T, strict=True)]
+            if start := _certified(moved, K, h2, tight, clear):
+                yield start._replace(root=start.root @ T)
+
+
 def _evened(K: np.ndarray, order: int) -> np.ndarray:
     """The same controller, with its states scaled by powers of 2 so that B and C are alike."""
     if not order:
@@ -168,14 +186,9 @@ def find_start(
     # The user's gain must lose no ground. Another is tried tightly first, if it was tuned.
     tries = [(K, own is not None) for K in gains]
     tries = [(tuned, True)] * (tuned is not None and own is None and rng is None) + tries
-    passes = (False,) if h2 or own is not None else (True, False)
-    for clear, (K, tight), modal in itertools.product(passes, tries, (False, True)):
-        # A factorisation can fail on a barely stable loop.
-        with contextlib.suppress(ValueError):
-            T = np.stack([_modal(loop_of(d, K)) for d in search.designs]) if modal else balanced
-            designs = [
-                d.transformed(t, np.linalg.inv(t)) for d, t in zip(search.designs, T, strict=True)
-            ]
-            if start := _certified(designs, K, h2, tight, clear):
-                return start._replace(root=start.root @ T), True
-    return Start(search.start.K, balanced, np.asarray(1.0)), False
+    first = lambda clear: next(_certificates(search.designs, balanced, tries, h2, clear), None)
+    start = first(False)
+    if start is None:
+        return Start(search.start.K, balanced, np.asarray(1.0)), False
+    clear = None if h2 or own is not None else first(True)
+    return clear if clear and clear.level <= _MOST_LOSS * start.level else start, True
