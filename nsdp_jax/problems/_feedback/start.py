@@ -134,6 +134,20 @@ def _certificates(
                 yield start._replace(root=start.root @ T)
 
 
+def _decoupled(K: np.ndarray, mask: np.ndarray, order: int) -> np.ndarray:
+    """The same controller in modal form, if the mask allows it and its modes are distinct.
+
+    Otherwise a slow pole is a difference of large entries, and its certificate is lost in rounding.
+    """
+    if order < 2 or not (mask[:order].all() and mask[:, :order].all()):
+        return K
+    basis = scipy.linalg.cdf2rdf(*np.linalg.eig(K[:order, :order]))[1]
+    if not np.linalg.cond(basis) < 1 / SLIGHT:
+        return K
+    left, right = (scipy.linalg.block_diag(basis, np.eye(size - order)) for size in K.shape)
+    return np.linalg.solve(left, K @ right)
+
+
 def _evened(K: np.ndarray, order: int) -> np.ndarray:
     """The same controller, with its states scaled by powers of 2 so that B and C are alike."""
     if not order:
@@ -181,7 +195,8 @@ def find_start(
     gains = [point.K for point in untuned]
     tuned: Any = None
     if points and not bounded and 0 < mask.sum() <= _MOST_TUNED:
-        gains.insert(0, tuned := _evened(search.race(points, _ENOUGH).K, task.order))
+        tuned = _decoupled(search.race(points, _ENOUGH).K, mask, task.order)
+        gains.insert(0, tuned := _evened(tuned, task.order))
     balanced = np.stack([balancing(design) for design in search.designs])
     # The user's gain must lose no ground. Another is tried tightly first, if it was tuned.
     tries = [(K, own is not None) for K in gains]
