@@ -97,11 +97,10 @@ class Reviewer:
         diverged = self._has_diverged(state) & (exit != Exit.RUNAWAY)
         worse_minimum = found.relative.all & stopping.is_above(found, monitor.ceiling, self.tol)
         restoring = xp.asarray(self.oracle.is_restoring)
-        affine = self.oracle.structure.affine_constraints
-        stalled = trend.has_stalled(monitor.best.is_acceptable(self.tol), restoring, affine)
+        stalled = trend.has_stalled(monitor.best.is_acceptable(self.tol), restoring)
         ended = exhausted | diverged | worse_minimum | stalled
         ended = broken | (ended & (monitor.phase != Phase.REFUTE))
-        if affine:
+        if self.oracle.structure.affine_constraints:
             ended = ended | self._suspects_conflict(monitor, found)
             in_the_limit = shows_conflict_in_the_limit(found, self.units, self.tol)
             conflict = conflict | (ended & in_the_limit & restoring)

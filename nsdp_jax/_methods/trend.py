@@ -52,18 +52,15 @@ class Trend(NamedTuple):
         doubled = (self.growth_steps > 0) & (self.largest_size > 2 * self.size_before)
         return xp.any((self.growth_steps >= _STREAK) | doubled)
 
-    def has_stalled(self, acceptable: Array, restoring: Array, affine: bool) -> Array:
+    def has_stalled(self, acceptable: Array, restoring: Array) -> Array:
         """Whether f stands still, or the violation does, or falls only as the terms shrink.
 
         With an `acceptable` point in hand, less patience is needed. Restoration needs more, since
-        its multipliers improve while the violation stands still. Unless the rows are `affine`, it
-        goes on while the absolute violation falls: 1 / x <= c is mended only as its terms shrink.
+        its multipliers improve while the violation stands still.
         """
         idle = self.idle_steps >= xp.where(acceptable, _STREAK, 2 * _PATIENCE)
         both = (self.relative_stagnation >= _PATIENCE) & (self.absolute_stagnation >= _PATIENCE)
-        long = self.relative_stagnation >= 2 * _PATIENCE
-        still = (self.absolute_stagnation > 0) | affine
-        return idle | xp.where(restoring, long & still, long | both)
+        return idle | (both & ~restoring) | (self.relative_stagnation >= 2 * _PATIENCE)
 
     def updated(
         self, found: Assessment, exit: Array, units: Units, linear: bool, first_order: float

@@ -65,13 +65,3 @@ def test_a_distant_conflict_is_still_shown():
         lambda x, _: x @ x, eq=lambda x, _: x.sum() - 1e9, ineq=lambda x, _: [x, 1 - x]
     )
     assert nsdp.solve(problem, np.full(2, 0.5), throw=False).status == "locally_infeasible"
-
-
-def test_a_row_that_is_mended_only_as_its_terms_shrink():
-    """Neyman's allocation, from one sample in each stratum."""
-    variance, cost = np.random.default_rng(0).uniform([[1], [0.1]], [[10], [1]], (2, 150))
-    problem = nsdp.Problem(
-        lambda n, _: cost @ n, ineq=lambda n, _: [n - 1e-3, 1e-2 - jnp.sum(variance / n)]
-    )
-    best = np.sum(np.sqrt(variance * cost)) ** 2 / 1e-2
-    assert nsdp.solve(problem, np.ones(150)).objective == pytest.approx(best, rel=1e-6)
