@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from . import harness, lipschitz, plots, reliability, scale, speed, synthesis, tuned, waits
+from . import harness, lipschitz, planted, plots, reliability, scale, speed, synthesis, tuned, waits
 from .applications import table as applications
 from .classics import table as classics
 from .harness import Row, Settings
@@ -23,6 +23,8 @@ TABLES = {
     "held-out": Table(applications.untuned, applications.summary),
     "classics": Table(classics.tuned, classics.summary),
     "classics-held-out": Table(classics.untuned, classics.summary),
+    "planted": Table(planted.tuned, planted.summary),
+    "planted-held-out": Table(planted.untuned, planted.summary),
     "hinf": Table(reliability.hinf, reliability.control_summary),
     "hinf-disguised": Table(reliability.hinf_disguised, reliability.control_summary),
     "h2": Table(reliability.h2, reliability.control_summary),

@@ -3,7 +3,7 @@ import ast
 from helpers import ROOT
 
 # Each may import only what follows it.
-LAYERS = ["_api", "_derivatives", "_methods", "_steps", "_linear", "_model", "_numerics"]
+LAYERS = ["_api", "_derivatives", "_methods", "_judge", "_steps", "_linear", "_model", "_numerics"]
 PACKAGE = ROOT / "nsdp_jax"
 
 
@@ -26,11 +26,12 @@ def test_builders_plots_and_the_command_line_use_public_names():
     for path in [*PACKAGE.glob("problems/**/*.py"), PACKAGE / "plot.py", PACKAGE / "polynomial.py"]:
         # The one exception is the private hook by which a builder checks its answer.
         allowed = {"_model", "_numerics"} if path.name == "audit.py" else set()
+        allowed |= {"_numerics"} if path.name == "builders.py" else set()  # for its host call
         assert set(imports(path)) & set(LAYERS) <= allowed, path
     for path in (
         p for part in ("tuning", "_tuner", "_systems") for p in PACKAGE.glob(f"{part}/*.py")
     ):
-        assert set(imports(path)) & set(LAYERS) <= {"_numerics"}, path
+        assert set(imports(path)) & set(LAYERS) <= {"_numerics", "_judge"}, path
     assert set(imports(PACKAGE / "_cli.py")) == {""}
 
 
@@ -40,3 +41,31 @@ def test_the_method_never_writes_into_an_array():
     for path in (p for layer in LAYERS[2:] for p in (PACKAGE / layer).rglob("*.py")):
         nodes = ast.walk(ast.parse(path.read_text()))
         assert path.name in exempt or not any(isinstance(n, ast.AugAssign) for n in nodes), path
+
+
+def test_the_judge_reads_nothing_of_a_method():
+    of_methods = {
+        "sparse",
+        "whole",
+        "most_objective",
+        "objective_weight",
+        "memo",
+        "phase",
+        "solver",
+    }
+    for path in (PACKAGE / "_judge").glob("*.py"):
+        assert set(imports(path)) <= {"_judge", "_model", "_numerics"}, path
+        nodes = list(ast.walk(ast.parse(path.read_text())))
+        modules = {(n.module or "").split(".")[-1] for n in nodes if isinstance(n, ast.ImportFrom)}
+        assert not modules & {"merit", "newton", "kernels", "host", "costs"}, path
+        assert not {n.attr for n in nodes if isinstance(n, ast.Attribute)} & of_methods, path
+
+
+def test_only_the_judge_gives_a_status():
+    """Elsewhere a status that claims something may be compared with, and never made."""
+    for path in (p for p in PACKAGE.rglob("*.py") if "_judge" not in p.parts):
+        nodes = list(ast.walk(ast.parse(path.read_text())))
+        compared = {id(c) for n in nodes if isinstance(n, ast.Compare) for c in n.comparators}
+        for node in nodes:
+            if isinstance(node, ast.Subscript) and getattr(node.value, "id", "") == "CODE":
+                assert id(node) in compared or node.slice.value == "stalled", path

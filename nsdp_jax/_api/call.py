@@ -76,4 +76,7 @@ def call(function: Callable[..., Any], *args: Any) -> Any:
     leaves, structure = jax.tree.flatten(args)
     quick = is_untransformed() and platform_of(leaves) == "cpu"
     tiny = quick and sum(leaf.size for leaf in leaves if eqx.is_array(leaf)) <= TINY
-    return _jitted(quick, tiny)(function, jax.tree.unflatten(structure, map(_Snapshot.of, leaves)))
+    # A solution holds NaN by design, as in its ray and its history's unused rows.
+    with jax.debug_nans(False):
+        frozen = jax.tree.unflatten(structure, map(_Snapshot.of, leaves))
+        return _jitted(quick, tiny)(function, frozen)

@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._judge.results import NAMES, RESULTS
 from .._model.cones import KINDS
-from .._model.results import NAMES, RESULTS
 
 # Against the size of a constraint's own terms: a margin below this is active.
 _ACTIVE = 1e-5
@@ -38,7 +38,9 @@ def _least_eigenvalues(matrices: np.ndarray) -> np.ndarray:
     return np.where(finite, least, np.nan)
 
 
-def _status(kind: str, value: np.ndarray, sizes: np.ndarray, violated_below: float) -> str:
+def _status(kind: str, value: Any, multiplier: Any, sizes: Any, violated_below: float) -> str:
+    """A multiplier shows activity where the margin cannot: its row may be as small as its value."""
+    loaded = np.zeros(1, bool)
     if kind == "eq":
         parts = np.concatenate([value.real.ravel(), value.imag.ravel()])[: sizes.size]
         margins, worst = -np.abs(parts) / sizes, f"largest size {np.abs(value).max():.2e}"
@@ -47,9 +49,13 @@ def _status(kind: str, value: np.ndarray, sizes: np.ndarray, violated_below: flo
         matrices, roots = value.reshape(-1, order, order), np.sqrt(sizes[:, :order])
         margins = _least_eigenvalues(matrices / roots[:, :, None] / roots[:, None, :])
         what = "eigenvalue" if kind == "psd" else "value"
-        worst = f"least {what} {_least_eigenvalues(matrices).min():.2e}"
+        least = _least_eigenvalues(matrices)
+        force = -_least_eigenvalues(-np.asarray(multiplier).reshape(matrices.shape))
+        loaded, worst = force > least, f"least {what} {least.min():.2e}"
     violated = ~(margins >= violated_below)
     active = ~violated & (margins <= _ACTIVE)
+    if not (violated | active).any() and loaded.any():
+        return f"nearly active, {worst}, multiplier {force[loaded].max():.2e}"
     for word, chosen in (
         ("violated", violated),
         ("satisfied" if kind == "eq" else "active", active),
@@ -69,14 +75,20 @@ def constraint_rows(solution: Any) -> list[Row]:
     # A successful solve met its own tolerance, which may be looser than the one here.
     violated_below = -np.inf if solution.success else -(_ACTIVE**1.25)
     sizes = solution._resume.layout.split(solution._resume.rows)
+    multipliers = jax.tree.leaves(solution.multipliers)
     rows = [
-        (name, _status(slot.kind, value, np.asarray(size), violated_below))
-        for (name, value), (slot, size) in zip(named, sizes, strict=True)
+        (name, _status(slot.kind, value, multiplier, np.asarray(size), violated_below))
+        for (name, value), multiplier, (slot, size) in zip(named, multipliers, sizes, strict=True)
         if value.size
     ]
     if len(rows) <= _MOST_ROWS:
         return rows
-    rows.sort(key=lambda row: (not row[1].startswith("violated"), not row[1].startswith("active")))
+    rows.sort(
+        key=lambda row: (
+            not row[1].startswith("violated"),
+            row[1].startswith(("inactive", "satisfied")),
+        )
+    )
     return [*rows[:_MOST_ROWS], ("...", f"{len(rows) - _MOST_ROWS} more")]
 
 

@@ -49,8 +49,12 @@ def check_options(
         raise TypeError("`solver` must be `AugmentedLagrangian()` or `PenaltyMethod()`.")
     if max_steps is None:
         max_steps = _MAX_STEPS if isinstance(solver.inner, TrustRegion) else _FIRST_ORDER_MAX_STEPS
-    if int(max_steps) != max_steps or max_steps < 0:
-        raise ValueError(f"`max_steps` must be a whole number, at least 0, but is {max_steps}.")
+    if isinstance(max_steps, str) or not (
+        max_steps >= _MOST_STEPS or 0 <= max_steps // 1 == max_steps
+    ):
+        raise ValueError(
+            f"`max_steps` must be a whole number, at least 0, or infinity, but is {max_steps!r}."
+        )
     max_steps = min(max_steps, _MOST_STEPS)
     rows = min(int(max_steps) + 1, _HISTORY_ROWS) if history else 0
     return Options(solver, tolerance(solver), rows, bool(progress)), int(max_steps)

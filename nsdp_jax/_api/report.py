@@ -8,6 +8,8 @@ from jax import Array
 from jaxtyping import PyTree
 
 from .._derivatives.implicit import attach
+from .._judge.results import CODE, RESULTS
+from .._judge.verdict import audited
 from .._methods import choice
 from .._methods.driver import Outcome
 from .._methods.history import Log, Rows
@@ -19,7 +21,6 @@ from .._model.optimality import dense_curvature, first_order, lanczos_curvature,
 from .._model.oracle import Evaluation, Functions, Oracle
 from .._model.problem import Audited, Constraints
 from .._model.program import Program, unbounded_rows
-from .._model.results import CODE, RESULTS
 from .._model.structure import Structure
 from .._model.variables import Variables
 from .._numerics.arrays import outer
@@ -65,17 +66,8 @@ def _without_absent_bounds(oracle: Oracle, x: Array, multipliers: Cones) -> Cone
     return Cones(multipliers.eq, tuple(kept))
 
 
-def _audited(outcome: Outcome, holds: Array) -> Outcome:
-    """A point that fails the builder's own check is not feasible, whatever the solver found."""
-    solved = (outcome.result == CODE["successful"]) | (outcome.result == CODE["acceptable"])
-    best = outcome.best._replace(violation=xp.where(holds, outcome.best.violation, xp.inf))
-    return outcome._replace(
-        best=best, result=xp.where(solved & ~holds, CODE["stalled"], outcome.result)
-    )
-
-
 def curvature_of(oracle: Oracle, at: Evaluation, outcome: Outcome, solver: Solver) -> Array:
-    structure, found = oracle.structure, (oracle, at, outcome.best.multipliers, outcome.best.scales)
+    structure, found = oracle.structure, (oracle, at, outcome.multipliers, outcome.scales)
     if structure.sparse and not structure.linear:
         return sparse_curvature(*found)
     # A convex problem that needed no whole Jacobian should not wait for a report that does.
@@ -89,24 +81,24 @@ def reviewed(
     form: Form, oracle: Oracle, outcome: Outcome, solver: Solver, in_full: bool = True
 ) -> tuple[Outcome, Residuals]:
     """The outcome as the user gets it, and its residuals: with curvature, if `in_full`."""
-    best = outcome.best
-    outcome.log.show(True, last=True, objective=best.objective, violation=best.violation)
-    best = best._replace(multipliers=_without_absent_bounds(oracle, best.x, best.multipliers))
-    at = oracle.at(best.x)
+    outcome.log.show(True, last=True, objective=outcome.objective, violation=outcome.violation)
+    at, multipliers = (
+        oracle.at(outcome.x),
+        _without_absent_bounds(oracle, outcome.x, outcome.multipliers),
+    )
     # The weights that show a conflict have no scale of their own. They are given -<c, m> = 1.
-    scale = xp.where(
-        outcome.result == CODE["locally_infeasible"], -inner_product(at.values, best.multipliers), 1
-    )
-    multipliers = best.multipliers.map(lambda m: m / xp.where(scale > 0, scale, 1))
-    outcome = outcome._replace(
-        best=(best := best._replace(objective=at.objective, multipliers=multipliers))
-    )
+    conflict = outcome.result == CODE["locally_infeasible"]
+    scale = xp.where(conflict, -inner_product(at.values, multipliers), 1)
+    multipliers = multipliers.map(lambda m: m / xp.where(scale > 0, scale, 1))
+    outcome = outcome._replace(objective=at.objective, multipliers=multipliers)
     if form.audit is not None:
-        outcome = _audited(outcome, form.audit[0].holds(form.x(best.x), form.audit[1]))
-    least = xp.full((), xp.nan, best.x.dtype)
+        holds = form.audit[0].holds(form.x(at.x), form.audit[1])
+        violation = xp.where(holds, outcome.violation, xp.inf)
+        outcome = outcome._replace(result=audited(outcome.result, holds), violation=violation)
+    least = xp.full((), xp.nan, at.x.dtype)
     if in_full and isinstance(solver.inner, TrustRegion):
         least = curvature_of(oracle, at, outcome, solver)
-    return outcome, Residuals(*first_order(oracle, at, best.multipliers), least)
+    return outcome, Residuals(*first_order(oracle, at, multipliers), least)
 
 
 def answer_of(
@@ -149,7 +141,7 @@ def solution_of(
     answer: Answer,
     history: History | None,
 ) -> Solution:
-    best, success = outcome.best, outcome.result == CODE["successful"]
+    success = outcome.result == CODE["successful"]
     return Solution(
         x=answer.x,
         objective=answer.objective,
@@ -166,9 +158,9 @@ def solution_of(
             layout=structure.layout,
             method=method_name(solver, structure),
             advice=_advice(form, structure, answer.constraints),
-            rows=best.scales.rows,
-            warm=Warm(best.multipliers, outcome.factor, success, xp.array(False)),
+            rows=outcome.scales.rows,
+            warm=Warm(outcome.multipliers, outcome.factor, success, xp.array(False)),
             nonfinite=outcome.nonfinite,
-            feasible=success | (best.violation == 0),
+            feasible=success | (outcome.violation == 0),
         ),
     )

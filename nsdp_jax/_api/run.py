@@ -125,7 +125,7 @@ def _stepped_inside(
 
     def work(functions: Any, x0: Array, warm: Warm, max_steps: Array, log: Log) -> Any:
         oracle, outcome = minimise(functions, x0, warm, *settings, max_steps, log)
-        least = curvature_of(oracle, oracle.at(outcome.best.x), outcome, options.solver)
+        least = curvature_of(oracle, oracle.at(outcome.x), outcome, options.solver)
         return outcome._replace(projected=None), least
 
     unmoved = lambda program: outcome_of(*begin(program, x0, warm, *settings, max_steps, log))

@@ -4,11 +4,11 @@ import equinox as eqx
 from jax import Array
 from jaxtyping import PyTree
 
+from .._judge.finiteness import Nonfinite
+from .._judge.results import NAMES, RESULTS, message_of
 from .._methods.outer.base import Warm
 from .._model.cones import Cones, Layout
-from .._model.evidence import Nonfinite
 from .._model.problem import Constraints, Printable
-from .._model.results import NAMES, RESULTS, message_of
 from .._model.variables import Variables
 from .causes import cause, conflict
 from .display import html_summary, text_summary
@@ -87,7 +87,8 @@ class Solution(eqx.Module):
 
     After `locally_infeasible`, `x` is a stationary point of the violation, and `multipliers` are
     the weights that show it, scaled so that <g, y> + <h, w> + <G, Z> = -1. After `unbounded`, `ray`
-    is a direction in which f falls. It is shaped as `x`, and is NaN after any other result.
+    is a direction in which f falls and every constraint holds, shaped as `x`. It is NaN if f falls
+    only along a curve, and after any other result.
     """
 
     x: PyTree

@@ -5,9 +5,9 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from .._judge.results import NAMES, RESULTS, message_of
 from .._methods.settings import AugmentedLagrangian, Solver
 from .._model.problem import Problem
-from .._model.results import NAMES, RESULTS, message_of
 from .call import prepare_args
 from .display import constraint_rows
 from .options import check_options, check_way

@@ -10,12 +10,11 @@ from .._linear.sparse.use import on_host
 from .._methods import driver
 from .._methods.history import Log
 from .._methods.outer.base import Warm
-from .._methods.stages import State, Task
+from .._methods.state import State, Task
 from .._model.costs import factor_is_affordable
 from .._model.host import HostFunctions
 from .._model.oracle import Oracle
 from .._model.program import Program
-from .._model.results import CODE
 from .._model.structure import Structure
 from .._numerics.backend import stepping, to_device, to_host, xp
 from .._numerics.compilation import platform_of
@@ -50,8 +49,7 @@ def _cut_short(task: Task, state: State) -> tuple[Oracle, driver.Outcome]:
     log = state.log
     conclude = log.observer and log.observer.conclude
     best, log = conclude() if conclude else (state.best, log)
-    result = xp.int64(CODE["successful" if best.certified else "max_time_reached"])
-    return task.oracle, driver.outcome_of(task, state._replace(best=best, log=log, result=result))
+    return task.oracle, driver.cut_short(task, state._replace(log=log), best)
 
 
 def solve_stepped(
@@ -80,11 +78,10 @@ def solve_stepped(
             interrupt = stop if isinstance(stop, KeyboardInterrupt) else None
             oracle, outcome = _cut_short(*driver.begin(*arguments))
             outcome, residuals = reviewed(plain, oracle, outcome, solver, in_full=False)
-        best = outcome.best
         return (
             outcome,
             residuals,
-            answer_of(plain, functions, best.x, best.multipliers, best.objective),
+            answer_of(plain, functions, outcome.x, outcome.multipliers, outcome.objective),
         )
 
     # A user's `grad` may be open, and these calls are no part of what it records.

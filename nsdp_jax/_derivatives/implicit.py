@@ -7,38 +7,24 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._judge.results import CODE
 from .._linear.sparse.use import called_back
 from .._methods.driver import Outcome
-from .._methods.warm_start import newton_steps
 from .._model.cones import Cones
 from .._model.costs import dense_is_affordable
-from .._model.kkt import KktSystem, Pair
-from .._model.optimality import active_set
-from .._model.oracle import Evaluation, Oracle
+from .._model.kkt import Pair
+from .._model.oracle import Oracle
 from .._model.program import Program
-from .._model.results import CODE
 from .._model.scaling import Scales, Units, measure
-from .._numerics.arrays import ravel, roundoff, total
+from .._numerics.arrays import ravel, total
 from .._numerics.backend import tracing
-from .._numerics.control import select, when_any
+from .._numerics.control import when_any
 from .._numerics.poison import opaque_one, poison
 from . import projection
+from .active_set import settled_tangent
 
 # The most that the multipliers of an `acceptable` point may be off, by bytes in a float.
 _DUAL_ERROR = {8: 1e-4, 4: 1e-3}
-_POLISHING_STEPS = 4
-
-
-def _polished(
-    oracle: Oracle, at: Evaluation, multipliers: Cones, scales: Scales
-) -> tuple[Evaluation, Cones]:
-    """The solution after Newton steps on its active set, if they converge.
-
-    A barrier leaves a slack and its multiplier with a product of about `tol`. Where both are
-    small, each is about the root of that, 0.01 in float32, and neither shows which should be 0.
-    """
-    end = newton_steps(oracle, at, multipliers, scales, roundoff(at.x), _POLISHING_STEPS)
-    return select(end.best.error <= roundoff(at.x) ** 0.75, end.best[:2], (at, multipliers))
 
 
 def _solution_change(program: Program, outcome: Outcome, changes: Pair, dense: bool) -> Pair:
@@ -47,10 +33,9 @@ def _solution_change(program: Program, outcome: Outcome, changes: Pair, dense: b
     The solve is iterative, so it is posed as a linear solve, which JAX need not look into. With
     the multipliers negated, the map is its own transpose.
     """
-    x, multipliers = outcome.best.x, outcome.best.multipliers
+    x, multipliers = outcome.x, outcome.multipliers
     negated = lambda pair: (pair[0], jax.tree.map(jnp.negative, pair[1]))
     flat, unravel = ravel(changes)
-    polish = dense and x.dtype.itemsize == 4 and bool(program.structure.shapes.psd)
 
     def tangent(functions: Any, x: Array, multipliers: Cones, units: Units, given: Pair) -> Pair:
         # A problem that was marked sparse may have to do without.
@@ -59,9 +44,7 @@ def _solution_change(program: Program, outcome: Outcome, changes: Pair, dense: b
         at = oracle.at(x)
         # No test is at stake here, so sizes have no cap, and follow the data into any units.
         scales: Scales = measure(oracle, at, units.natural, units.least_objective)[0]
-        at, duals = _polished(oracle, at, multipliers, scales) if polish else (at, multipliers)
-        active = active_set(at.values, duals, scales, 0.0)
-        return KktSystem(oracle, at, duals, scales, active, whole).tangent(*given)
+        return settled_tangent(oracle, at, multipliers, scales, whole, given)
 
     def general(vector: Array) -> Pair:
         operands = x, multipliers, outcome.units, unravel(vector)
@@ -83,7 +66,7 @@ def _solution_change(program: Program, outcome: Outcome, changes: Pair, dense: b
 @eqx.filter_custom_jvp
 def attach(program: Program, outcome: Outcome, *, dense: bool) -> tuple[Array, Cones, Array]:
     """The x, multipliers and objective of a frozen solve, with derivatives to `program`'s data."""
-    return outcome.best.x, outcome.best.multipliers, outcome.best.objective
+    return outcome.x, outcome.multipliers, outcome.objective
 
 
 @attach.def_jvp
@@ -92,7 +75,7 @@ def _attach_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...], *, dense: b
     out = x, multipliers, objective = attach(*primals, dense=dense)
     success = outcome.result == CODE["successful"]
     # dL/d(data) is the objective's derivative only if L is nearly stationary and complementary.
-    supported = outcome.best.dual_error <= _DUAL_ERROR[x.dtype.itemsize]
+    supported = outcome.dual_error <= _DUAL_ERROR[x.dtype.itemsize]
     settled = success | ((outcome.result == CODE["acceptable"]) & supported)
 
     def change_in(function: Any, like: Any, valid: Array) -> Any:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
 from jax import Array
 
 from .._model.cones import Cones, Stacks
@@ -53,8 +54,8 @@ def analyse(oracle: Oracle, at: Evaluation) -> Sparsity | None:
         return None
     functions: Any = oracle.functions
     if is_stepped():
-        products, shape = Products(*functions.products(at.x)), (structure.entries, structure.size)
-        coloured = lambda: by_colours(products, shape, functions.program.traced.memo)
+        products, memo = Products(*functions.products(at.x)), functions.program.traced.memo
+        coloured = lambda: by_colours(products, np.asarray(at.x), structure.entries, memo)
         pattern: Any = Compressed(structure, functions.keep_jacobian(at.x, coloured))
     else:
         pattern = tiled.find_pattern(structure, oracle.linearise(at)[0], at.x)

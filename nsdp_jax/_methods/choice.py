@@ -68,7 +68,7 @@ def keeps_jacobian(solver: Solver, structure: Structure) -> bool:
 
 def tries_warm_newton(solver: Solver, structure: Structure) -> bool:
     dense = uses_barrier(solver, structure) and may_use_whole_jacobian(solver, structure)
-    return (dense or structure.sparse) and not any(structure.interior)
+    return dense or structure.sparse
 
 
 def tries_cholesky_steps(solver: Solver, structure: Structure) -> bool:
@@ -115,7 +115,7 @@ def methods(
     structure, newton = oracle.structure, isinstance(solver.inner, TrustRegion)
     dense = takes_dense_steps(solver, structure)
     inner: Inner = Dense(oracle, False) if dense else MatrixFree(oracle)
-    outer: Outer = Multipliers(oracle, units, start, newton)
+    outer: Outer = Multipliers(oracle, units, tol, start, newton)
     if isinstance(solver, PenaltyMethod):
         outer = Algorithm1(structure, units, tol, solver, start)
     elif uses_barrier(solver, structure):

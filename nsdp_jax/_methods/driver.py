@@ -1,41 +1,48 @@
-"""A solve as a list of stages. Each runs if it applies and no earlier one has ended the solve."""
+"""A solve as a list of stages. Each runs if it applies and no earlier one has proposed a point."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 from jax import Array
 
-from .._model.assessment import is_feasible
-from .._model.evidence import Nonfinite, direction_of, keeps_falling
+from .._judge.finiteness import Nonfinite
+from .._judge.results import CODE
+from .._judge.verdict import Claim
+from .._model.cones import Cones
 from .._model.oracle import Functions, Oracle
-from .._model.results import CODE, RUNNING
-from .._model.scaling import Units, sizes_along
+from .._model.scaling import Scales, Units
 from .._numerics.backend import xp
-from .._numerics.control import first_true, select, when_any
-from . import choice, fences, stages
+from .._numerics.control import repeat, select, when_any
+from . import choice, fences, retry, stages
 from .history import Log
 from .outer.base import Warm
 from .projection.geometry import Projected
 from .settings import Solver
-from .stages import State, Task
-from .stopping import Best
-from .trend import has_diverged
+from .state import State, Task
+from .state import begin as begin_with
+from .stopping import RUNNING, Best
 
 
 class Outcome(NamedTuple):
-    best: Best
+    x: Array
+    objective: Array
+    multipliers: Cones
+    scales: Scales
+    violation: Array  # 0 if feasible
+    dual_error: Array  # see `Assessment`
     result: Array
+    ray: Array  # NaN unless the result is `unbounded`
+    nonfinite: Nonfinite
     log: Log
     factor: Array  # for `Warm`
     units: Units
     projected: Projected | None
-    ray: Array  # NaN unless the result is `unbounded`
-    nonfinite: Nonfinite
 
 
 class Stage(NamedTuple):
     applies: Callable[[Task, State], Array | bool]  # a Python bool is decided before compiling
     run: Callable[[Task, State], State]
+    repeats: bool = False  # it runs again after the judge has refused a proposal
 
     def applied(self, task: Task, state: State) -> State:
         state.log.checkpoint(lambda: state.best)
@@ -43,17 +50,18 @@ class Stage(NamedTuple):
 
 
 def _if_running(suits: Callable[..., bool]) -> Callable[[Task, State], Array | bool]:
-    return lambda task, state: suits(task.solver, task.structure) and state.result == RUNNING
+    return lambda task, state: suits(task.solver, task.structure) and state.claim == RUNNING
 
 
 def _is_warm(task: Task, state: State) -> Array | bool:
     if state.warm.near is False or not choice.tries_warm_newton(task.solver, task.structure):
         return False
-    return state.warm.near & (state.result == RUNNING)
+    return state.warm.near & (state.claim == RUNNING)
 
 
-def _is_unsolved(task: Task, state: State) -> Array | bool:
-    return choice.has_dense_fallback(task.solver, task.structure) and stages.is_open(task, state)
+def _takes_main_path(task: Task, state: State) -> Array:
+    only = not choice.has_dense_fallback(task.solver, task.structure)
+    return (state.claim == RUNNING) & ((state.runs == 0) | only)
 
 
 STAGES = (
@@ -61,8 +69,8 @@ STAGES = (
     Stage(_is_warm, stages.warm_newton),
     Stage(_if_running(choice.tries_splitting), stages.split),
     Stage(_if_running(choice.tries_cholesky_steps), stages.solve_lmi),
-    Stage(_if_running(lambda *_: True), stages.follow_path),
-    Stage(_is_unsolved, stages.follow_dense_path),
+    Stage(_takes_main_path, stages.follow_path, repeats=True),
+    Stage(_if_running(choice.has_dense_fallback), stages.follow_dense_path, repeats=True),
 )
 
 
@@ -76,40 +84,30 @@ def begin(
     log: Log,
 ) -> tuple[Task, State]:
     """Evaluate the start, and find the units."""
-    oracle, structure = Oracle(functions), functions.structure
+    oracle, structure = Oracle(functions).within(x0), functions.structure
     # A projection needs no Jacobian, so there it waits for the stages that do.
     if choice.keeps_jacobian(solver, structure) and not choice.tries_projection(solver, structure):
         oracle = oracle.keeping_jacobian(x0)
-    return stages.begin(oracle, x0, warm, solver, tol, max_steps, log)
+    return begin_with(oracle, x0, warm, solver, tol, max_steps, log)
 
 
 def outcome_of(task: Task, state: State) -> Outcome:
-    """With the result that the last point gives evidence for, if the stages found none."""
-    oracle, best, nothing = task.oracle, state.best, Nonfinite.nothing(task.oracle)
+    (best, result, ray, nonfinite), projected = state.judged, state.projected
+    point = best.x, best.objective, best.multipliers.matrices, best.scales
+    if projected is not None:
+        projected = projected._replace(solved=projected.solved & (state.runs == 0))
+    rest = state.log, state.factor, task.units, projected
+    return Outcome(*point, best.violation, best.dual_error, result, ray, nonfinite, *rest)
 
-    def examine(_: tuple[Array, Nonfinite]) -> tuple[Array, Nonfinite]:
-        at = oracle.at(state.last)
-        nonfinite = Nonfinite.of(oracle, at)
-        falling = has_diverged(at, task.origin.objective, task.units) & (best.violation == 0)
-        falling = falling & keeps_falling(oracle, at, task.origin, task.units)
-        feasible = is_feasible(
-            at.values,
-            sizes_along(oracle, at, xp.abs(at.x)).map(xp.maximum, task.units.rows),
-            task.tol,
-            False,
-        )
-        found = {CODE["unbounded"]: falling & feasible, CODE["nonfinite"]: nonfinite.any}
-        return first_true(found, CODE["stalled"]), nonfinite
 
-    result, nonfinite = when_any(state.result == CODE["stalled"], examine, (state.result, nothing))
-    ray = xp.where(
-        result == CODE["unbounded"],
-        direction_of(state.last, task.origin.x, task.units, task.tol),
-        xp.nan,
-    )
-    return Outcome(
-        best, result, state.log, state.factor, task.units, state.projected, ray, nonfinite
-    )
+def cut_short(task: Task, state: State, best: Best) -> Outcome:
+    """The outcome at this point, for a solve that the clock or Ctrl-C has stopped."""
+    claim = xp.where(best.certified, Claim.MINIMUM, Claim.OUT_OF_TIME)
+    state = state._replace(best=best, claim=claim)
+    verdict = retry.verdict_on(task, state)
+    if best.certified and verdict.result != CODE["successful"]:
+        return cut_short(task, state, best._replace(certified=xp.array(False)))
+    return outcome_of(task, state._replace(judged=retry.recorded(task, state, verdict)))
 
 
 def minimise(
@@ -124,10 +122,20 @@ def minimise(
     entry = fences.enter(functions, x0, tol, max_steps, log)
     log = log._replace(counts=entry.counts)
     task, state = begin(functions, entry.x, warm, solver, tol, max_steps, log)
-    if any(functions.structure.interior):
-        best = state.best._replace(multipliers=entry.multipliers, violation=xp.inf + state.factor)
-        outside = state._replace(best=best, result=entry.result)
-        state = select(entry.result == RUNNING, state, outside)
     for stage in STAGES:
-        state = stage.applied(task, state)
-    return task.oracle, outcome_of(task, state)
+        state = state if stage.repeats else stage.applied(task, state)
+
+    def attempt(loop: tuple[Array, State]) -> tuple[Array, State]:
+        state = loop[1]
+        for stage in STAGES:
+            state = stage.applied(task, state) if stage.repeats else state
+        state = retry.after(task, state, retry.verdict_on(task, state))
+        return state.claim == RUNNING, state
+
+    outcome = outcome_of(task, repeat(lambda loop: loop[0], attempt, (entry.inside, state))[1])
+    if any(functions.structure.interior):
+        outside = outcome._replace(
+            result=entry.result, multipliers=entry.multipliers, violation=outcome.violation + xp.inf
+        )
+        outcome = select(entry.inside, outcome, outside)
+    return task.oracle, outcome

@@ -5,24 +5,27 @@ from typing import NamedTuple
 
 from jax import Array
 
+from .._judge.results import CODE
+from .._judge.verdict import Claim
 from .._model.cones import Cones
 from .._model.costs import factor_is_affordable
 from .._model.oracle import Functions, Oracle
-from .._model.results import CODE, RUNNING
 from .._model.structure import Structure
 from .._numerics.arrays import total, with_row
 from .._numerics.backend import xp
 from .._numerics.control import when
 from .._numerics.linalg import is_positive_definite
-from . import choice, stages
+from . import choice, retry, stages
 from .history import Log
 from .outer.base import Warm
 from .settings import AugmentedLagrangian
+from .state import begin
 
 
 class Entry(NamedTuple):
     x: Array
-    result: Array  # `RUNNING` if x is inside
+    inside: Array
+    result: Array  # if not, the verdict on the marked constraints
     multipliers: Cones  # of the whole problem; they show the conflict, if that is the result
     counts: Array
 
@@ -36,7 +39,7 @@ def _embedded(multipliers: Cones, fences: Structure, whole: Structure) -> Cones:
 
 def enter(functions: Functions, x: Array, tol: float, max_steps: Array, log: Log) -> Entry:
     whole = functions.structure
-    given = Entry(x, xp.array(RUNNING), whole.zeros(), log.counts)
+    given = Entry(x, xp.array(True), xp.array(CODE["stalled"]), whole.zeros(), log.counts)
     if not any(whole.interior):
         return given
 
@@ -44,20 +47,21 @@ def enter(functions: Functions, x: Array, tol: float, max_steps: Array, log: Log
         fences = Oracle(functions.fences())
         dense, cold = factor_is_affordable(fences.structure), Warm.cold(fences.structure)
         fences = stages.for_dense_steps(fences, x) if dense else fences
-        task, state = stages.begin(
-            fences, x, cold, AugmentedLagrangian(), tol, max_steps, Log(log.counts)
-        )
+        task, state = begin(fences, x, cold, AugmentedLagrangian(), tol, max_steps, Log(log.counts))
         methods = functools.partial(choice.barrier_methods, dense=dense, linear=False)
         inside = lambda at, _: total(~is_positive_definite(g) for g in at.values.psd) == 0
         state = state._replace(ceiling=state.ceiling + xp.inf)
         end = stages.follow_with(task, state, fences, methods, goal=inside)
-        entered = end.result == CODE["successful"]
+        entered = end.claim == Claim.MINIMUM
+        # With no f, a point on the boundary would pass for a minimum.
+        claim = xp.where(end.claim == Claim.APPROXIMATION, Claim.NOTHING, end.claim)
+        judge = lambda _: retry.verdict_on(task, end._replace(claim=claim)).result
         return Entry(
             xp.where(entered, end.last, end.best.x),
-            xp.where(entered, RUNNING, end.result),
-            _embedded(end.best.multipliers, fences.structure, whole),
+            entered,
+            when(~entered, judge, given.result),
+            _embedded(end.best.multipliers.matrices, fences.structure, whole),
             with_row(end.log.counts, 0, xp.array(0)),
         )
 
-    oracle = Oracle(functions)
-    return when(~oracle.is_within_fences(oracle.evaluate(x).values), search, given)
+    return when(~Oracle(functions).is_within_fences(functions.constraints(x)), search, given)

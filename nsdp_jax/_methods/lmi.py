@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
+from .._judge.first_order import Assessment, Multipliers, assess
 from .._linear.assembly import analyse, schur_complement
-from .._model.assessment import Assessment, absolute_tolerances, assess
 from .._model.cones import Cones, Stacks
 from .._model.curvature import Form
 from .._model.optimality import complementarity
@@ -39,6 +39,7 @@ from .._numerics.linalg import (
 )
 from .._numerics.pencil import Factor
 from .history import Log
+from .polishing import absolute_tolerances
 from .trend import has_grown
 
 # A step goes at most this share of the way to the boundary. Its length is cut by the second factor
@@ -63,7 +64,7 @@ class Iterate(NamedTuple):
     def assessed(self, oracle: Oracle, units: Units, tol: float) -> Assessment:
         basis = tuple(cholesky(z).mT for z in self.duals)
         ones = tuple(xp.ones_like(diagonal(z)) for z in self.duals)
-        return assess(oracle, self.at, self.at.values.eq, basis, ones, units, tol)
+        return assess(oracle, self.at, Multipliers(self.at.values.eq, basis, ones), units, tol)
 
 
 def _length(stacks: Stacks, changes: Stacks, first_cut: float) -> Array:

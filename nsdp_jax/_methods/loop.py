@@ -6,10 +6,9 @@ member waits for another's subproblem.
 
 from jax import Array
 
-from .._model.evidence import direction_of, is_ray
+from .._judge.second_order import SECOND_ORDER
+from .._judge.unboundedness import departure, has_gone_far, is_ray
 from .._model.newton import Model
-from .._model.optimality import SECOND_ORDER
-from .._model.results import RUNNING
 from .._numerics.arrays import all_finite, eps
 from .._numerics.backend import xp
 from .._numerics.control import repeat, select, when
@@ -20,15 +19,15 @@ from .line_search import line_search
 from .outer.base import Exit, Progress, Subproblem, Warm
 from .phases import Monitor, Phase
 from .review import Reviewer, State
-from .stopping import Best
+from .stopping import RUNNING, Best
 
 # The proximal term grows by this factor with each step of the phase `FINISH`.
 _PROXIMAL_GROWTH = 100.0
 
 
 class Loop(Reviewer):
-    def run(self, warm: Warm, best: Best, ceiling: Array, log: Log, result: Array) -> State:
-        """Iterate if `result` is `RUNNING`."""
+    def run(self, warm: Warm, best: Best, ceiling: Array, log: Log, claim: Array) -> State:
+        """Iterate if `claim` is `RUNNING`."""
         subproblem = self.outer.start(warm)
         at = subproblem.point.at
         start = State(
@@ -39,9 +38,9 @@ class Loop(Reviewer):
             scales=best.scales,
             violation=xp.zeros_like(best.objective),
             log=log.counted(eighs=1),
-            result=result,
+            claim=claim,
         )
-        return repeat(lambda state: state.result == RUNNING, self._iterate, start)
+        return repeat(lambda state: state.claim == RUNNING, self._iterate, start)
 
     def _iterate(self, state: State) -> State:
         self._checkpoint(state)
@@ -66,7 +65,7 @@ class Loop(Reviewer):
     def _propose(self, state: State, model: Model) -> tuple[Proposal, State]:
         request = self._request(state, model)
         # Under `vmap` a member that has ended still runs, and its check would hold up the rest.
-        request = request._replace(check=request.check & (state.result == RUNNING))
+        request = request._replace(check=request.check & (state.claim == RUNNING))
         proposal, memory = self.inner.propose(state.inner, model, request)
         progress = state.progress._replace(checked=proposal.second_order)
         log = state.log.counted(products=proposal.step.products)
@@ -77,9 +76,9 @@ class Loop(Reviewer):
         if not self.oracle.structure.linear:
             return xp.array(False)
         # No ray could pass the test until the start is small beside the step from it.
-        far = self.tol**0.5 * (origin.objective - at.objective) > self.units.objective
+        far = has_gone_far(self.oracle, at, origin, self.units, self.tol)
         test = lambda _: is_ray(
-            self.oracle, at, direction_of(at.x, origin.x, self.units, self.tol), self.tol
+            self.oracle, at, departure(at.x, origin.x, self.units, self.tol), self.tol
         )
         return when(far, test, xp.array(False))
 

@@ -20,9 +20,10 @@ from typing import NamedTuple
 
 from jax import Array
 
-from .._model.assessment import Assessment
+from .._judge.first_order import Assessment, Tests, acceptable_error
+from .._judge.verdict import passes_first_order
 from .._numerics.backend import xp
-from .stopping import Best, acceptable_error, passes_first_order
+from .stopping import Best
 from .trend import Trend
 
 # Once the relative tests have held, this many more reviews may try for the absolute ones.
@@ -53,6 +54,7 @@ class Monitor(NamedTuple):
 def next_phase(
     monitor: Monitor,
     found: Assessment,
+    absolute: Tests,
     *,
     tol: float,
     checked: Array,
@@ -71,7 +73,7 @@ def next_phase(
     best = monitor.best.improved(found, passes & checked, tol)
     polishing = monitor.polishing + (passes | (monitor.polishing > 0))
     polishing_over = ~may_polish | (polishing > _POLISHING_REVIEWS)
-    polished = passes & (found.absolute.all | polishing_over)
+    polished = passes & (absolute.all | polishing_over)
 
     check = ~checked & (polished | (passes & ~best.certified & certify_first))
     succeeded = (polished & checked) | (best.certified & polishing_over & ~check)
@@ -80,7 +82,7 @@ def next_phase(
         & found.relative.feasible
         & found.relative.complementary
         & (found.dual_error < acceptable_error(tol))
-        & ((found.absolute.feasible & found.absolute.complementary) | polishing_over)
+        & ((absolute.feasible & absolute.complementary) | polishing_over)
         & (monitor.steps_held < finishing_steps)
     )
     phase = xp.where(check, Phase.CHECK, xp.where(finish, Phase.FINISH, Phase.PATH))

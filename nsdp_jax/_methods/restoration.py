@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 from jax import Array
 
-from .._model.assessment import Assessment
+from .._judge.first_order import Assessment
+from .._judge.verdict import Claim
 from .._model.oracle import Evaluation, Oracle
-from .._model.results import CODE, RUNNING
 from .._model.scaling import Units
 from .._numerics.arrays import eps
 from .._numerics.backend import xp
@@ -22,7 +22,7 @@ from .inner.base import Inner
 from .loop import Loop
 from .outer.base import Outer, Warm
 from .review import Goal
-from .stopping import Best
+from .stopping import RUNNING, Best
 
 # A loop's methods on this oracle and in these units, from this start with this ceiling.
 Methods = Callable[[Oracle, Units, float, Evaluation, Array], tuple[Inner, Outer]]
@@ -51,13 +51,13 @@ class Path(NamedTuple):
     run: Array  # the next
     last: Array  # the x at which the last one ended
     best: Best
-    result: Array
+    claim: Array
     log: Log
     factor: Array
 
 
 def _is_restored(_: Evaluation, found: Assessment) -> Array:
-    return found.absolute.feasible | (found.relative.feasible & found.relative.complementary)
+    return found.feasible | (found.relative.feasible & found.relative.complementary)
 
 
 def follow(course: Course, warm: Warm, ceiling: Array, first: Path) -> Path:
@@ -79,14 +79,14 @@ def follow(course: Course, warm: Warm, ceiling: Array, first: Path) -> Path:
         aim = xp.asarray(restoring | (not optimising)), goal or _is_restored
         loop = Loop(weighted, inner, outer, own, tol, max_steps, start, max_products, *aim)
         end = loop.run(
-            known, best, highest, path.log, xp.where(path.run == Run.DONE, path.result, RUNNING)
+            known, best, highest, path.log, xp.where(path.run == Run.DONE, path.claim, RUNNING)
         )
 
         best, last = end.monitor.best, end.subproblem.point.at
         # A conflict among curved constraints may be one that f has led to.
-        doubted = (end.result == CODE["locally_infeasible"]) & (not structure.affine_constraints)
-        lost = (best.violation > 0) & ((end.result == CODE["stalled"]) | doubted)
-        restored = (best.violation == 0) | (end.result == CODE["successful"])
+        doubted = (end.claim == Claim.CONFLICT) & (not structure.affine_constraints)
+        lost = (best.violation > 0) & ((end.claim == Claim.NOTHING) | doubted)
+        restored = (best.violation == 0) | (end.claim == Claim.MINIMUM)
         following = {
             Run.RESTORE: (path.run == Run.FIRST) & lost & (end.log.inner_steps < max_steps),
             Run.RESUME: restoring & restored & optimising,
@@ -95,6 +95,6 @@ def follow(course: Course, warm: Warm, ceiling: Array, first: Path) -> Path:
         # A run that has gone far, to make its violation look small, is no place to restore from.
         far = (run == Run.RESTORE) & xp.any(eps(origin) ** 0.25 * xp.abs(last.x) > units.typical)
         x = xp.where(run == Run.RESUME, best.x, xp.where(far, origin, last.x))
-        return Path(run, x, best, end.result, end.log, end.subproblem.weights.factor)
+        return Path(run, x, best, end.claim, end.log, end.subproblem.weights.factor)
 
     return repeat(lambda path: path.run != Run.DONE, advance, first)

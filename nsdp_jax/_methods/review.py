@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from .._model.assessment import Assessment, assess
-from .._model.evidence import shows_conflict, shows_conflict_in_the_limit
+from .._judge.first_order import Assessment, Multipliers, assess
+from .._judge.infeasibility import shows_conflict, shows_conflict_in_the_limit
+from .._judge.verdict import Claim, is_above
 from .._model.merit import implied_duals
 from .._model.oracle import Evaluation, Oracle
-from .._model.results import CODE, RUNNING
 from .._model.scaling import Scales, Units
 from .._numerics.backend import xp
 from .._numerics.control import select, when
@@ -19,7 +19,8 @@ from .history import Log
 from .inner.base import Inner
 from .outer.base import Exit, Outer, Progress, Subproblem
 from .phases import Monitor, Phase, next_phase
-from .stopping import Best
+from .polishing import absolute_tests
+from .stopping import RUNNING, Best
 from .trend import has_diverged
 
 Goal = Callable[[Evaluation, Assessment], Array]
@@ -39,7 +40,7 @@ class State(NamedTuple):
     scales: Scales  # at the last review
     violation: Array  # -<c, m> there
     log: Log
-    result: Array
+    claim: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,7 +57,7 @@ class Reviewer:
     goal: Goal
 
     def _has_diverged(self, state: State) -> Array:
-        return has_diverged(state.subproblem.point.at, self.origin.objective, self.units)
+        return has_diverged(*state.subproblem.point.at[:2], self.origin.objective, self.units)
 
     def _out_of_steps(self, state: State) -> Array:
         spent = state.log.inner_steps >= self.max_steps
@@ -70,12 +71,17 @@ class Reviewer:
         # With matrices, x is only as exact as the root of mu. The residual that the kernels' fading
         # leaves then keeps the solve going until it is.
         spectra = duals.spectra if self.oracle.structure.has_matrices else duals.net(weights)
-        multipliers = duals.y, duals.basis(weights), spectra
-        found = assess(self.oracle, point.at, *multipliers, self.units, self.tol)
+        multipliers = Multipliers(duals.y, duals.basis(weights), spectra)
+        found = assess(self.oracle, point.at, multipliers, self.units, self.tol)
+        capped = lambda size: xp.minimum(size, self.units.most_objective)
+        scales = found.scales
+        scales = scales._replace(objective=capped(scales.objective), value=capped(scales.value))
         # Without f, a small residual says nothing of optimality.
         unknown = lambda error: xp.where(self.seeking, xp.inf, error)
         return found._replace(
-            dual_error=unknown(found.dual_error), loose_error=unknown(found.loose_error)
+            scales=scales,
+            dual_error=unknown(found.dual_error),
+            loose_error=unknown(found.loose_error),
         )
 
     def _review(self, state: State, exit: Array, moved: Array, broken: Array, ray: Array) -> State:
@@ -95,7 +101,7 @@ class Reviewer:
         update = lambda _: self.outer.update(subproblem, progress, exit, found)
         following, exhausted = when(changing, update, (subproblem, xp.array(False)))
         diverged = self._has_diverged(state) & (exit != Exit.RUNAWAY)
-        worse_minimum = found.relative.all & stopping.is_above(found, monitor.ceiling, self.tol)
+        worse_minimum = found.relative.all & is_above(found, monitor.ceiling, self.tol)
         restoring = xp.asarray(self.oracle.is_restoring)
         stalled = trend.has_stalled(monitor.best.is_acceptable(self.tol), restoring)
         ended = exhausted | diverged | worse_minimum | stalled
@@ -110,20 +116,21 @@ class Reviewer:
             ray=ray,
             ended=ended,
             creeping=trend.is_growing | (trend.idle_steps > 0),
+            rounded=(self.units.most_objective < xp.inf) & ~trend.is_growing & ~self.seeking,
             # A point that the last step reached may still be checked.
             out_of_steps=self._out_of_steps(state) & ~((monitor.phase == Phase.CHECK) & moved),
         )
-        result = stopping.result(monitor.best, found, signs, self.tol)
-        refuted = result == CODE["locally_infeasible"]
+        claim = stopping.claim(monitor.best, found, signs, self.tol)
+        refuted = (claim == Claim.CONFLICT) | ~found.symmetric
         monitor = monitor._replace(
             best=select(refuted, Best.of(found, xp.array(False)), monitor.best)
         )
 
-        is_outer_step = (result != RUNNING) | (changing & (exit != Exit.RUNAWAY))
+        is_outer_step = (claim != RUNNING) | (changing & (exit != Exit.RUNAWAY))
         log = self._record(state.log, subproblem, found, is_outer_step)
         progress = when(changing, lambda progress: progress.renewed(exit), progress)
         measured = found.scales, found.conflict.violation
-        return State(following, progress, state.inner, monitor, *measured, log, result)
+        return State(following, progress, state.inner, monitor, *measured, log, claim)
 
     def _suspects_conflict(self, monitor: Monitor, found: Assessment) -> Array:
         """Whether affine constraints hold nowhere near. A curved f then only delays restoration."""
@@ -159,6 +166,7 @@ class Reviewer:
         monitor, succeeded = next_phase(
             state.monitor,
             found,
+            absolute_tests(self.oracle.structure, subproblem.point.at, found, self.tol),
             tol=self.tol,
             checked=progress.checked,
             final=self.outer.is_final(subproblem, found) & ~self.seeking,

@@ -1,82 +1,30 @@
 """The stages of a solve. `driver.py` has their order."""
 
 import functools
-from typing import NamedTuple
 
 from jax import Array
 
-from .._model.assessment import assess_matrices, is_feasible
+from .._judge.first_order import Assessment, Multipliers, acceptable_error, assess
 from .._model.costs import sparsity_may_pay
-from .._model.optimality import passes_second_order
-from .._model.oracle import Evaluation, Oracle
-from .._model.results import CODE, RUNNING
-from .._model.scaling import Scales, Units, measure
-from .._model.structure import Structure
-from .._model.units import find_units
-from .._numerics.arrays import roundoff, total
+from .._model.oracle import Oracle
+from .._model.scaling import measure
+from .._numerics.arrays import roundoff
 from .._numerics.backend import xp
-from .._numerics.control import one_at_a_time, select, when
+from .._numerics.control import one_at_a_time, select
 from . import choice, lmi, splitting
-from .history import Log
 from .outer.base import Warm
+from .polishing import gap_tolerance
 from .projection import shortcut
-from .projection.geometry import Projected
 from .restoration import Course, Methods, Path, Run, follow
 from .review import Goal
-from .settings import Solver
-from .start import nudged
-from .stopping import Best, acceptable_error, passes_first_order
+from .state import State, Task
+from .stopping import RUNNING
 from .trend import has_grown
 from .warm_start import newton_steps
 
 # A dense solve takes about this many steps, and a product for each variable makes one's Hessian.
 # Matrix-free steps may spend as much before dense ones take over.
 _DENSE_STEPS = 30
-
-
-class Task(NamedTuple):
-    """What no stage changes."""
-
-    oracle: Oracle
-    solver: Solver
-    tol: float
-    max_steps: Array
-    units: Units
-    origin: Evaluation  # the user's start
-
-    @property
-    def structure(self) -> Structure:
-        return self.oracle.structure
-
-
-class State(NamedTuple):
-    start: Evaluation  # where the next stage begins
-    warm: Warm  # and what is known there
-    ceiling: Array  # see `Best.ceiling`
-    best: Best
-    result: Array
-    log: Log
-    factor: Array  # the merit's last, for a later warm start; or 0
-    last: Array  # the x at which the main loop ended
-    projected: Projected | None = None
-
-
-def begin(
-    oracle: Oracle, x0: Array, warm: Warm, solver: Solver, tol: float, max_steps: Array, log: Log
-) -> tuple[Task, State]:
-    """The start itself is the point to beat."""
-    given, zero = oracle.at(x0), xp.zeros((), x0.dtype)
-    start = nudged(oracle, given)
-    units = find_units(oracle, start)
-    size, shrink = units.objective, xp.minimum(xp.min(units.floor / units.typical), 1)
-    scales = Scales(units.typical, units.rows, size, xp.zeros_like(x0), size, size)
-    feasible = is_feasible(given.values, units.rows.map(lambda r: r * shrink), tol, True)
-    violation, multipliers = xp.where(feasible, zero, xp.inf), oracle.structure.zeros()
-    errors = zero + xp.inf, zero + xp.inf
-    best = Best(x0, given.objective, multipliers, scales, violation, *errors, xp.array(False))
-    result = xp.where(given.is_finite, RUNNING, CODE["stalled"])
-    task = Task(oracle, solver, tol, max_steps, units, given)
-    return task, State(start, warm, best.ceiling, best, result, log, zero, x0)
 
 
 def follow_with(
@@ -87,12 +35,17 @@ def follow_with(
     max_products: int | None = None,
     goal: Goal | None = None,
 ) -> State:
-    course = Course(methods, oracle, task.units, task.tol, task.max_steps, max_products, goal)
-    run = xp.where(state.result == RUNNING, Run.FIRST, Run.DONE)
-    first = Path(run, state.start.x, state.best, state.result, state.log, state.factor)
+    course = Course(methods, oracle, state.units, task.tol, task.max_steps, max_products, goal)
+    run = xp.where(state.claim == RUNNING, Run.FIRST, Run.DONE)
+    first = Path(run, state.start.x, state.best, state.claim, state.log, state.factor)
     end = follow(course, state.warm, state.ceiling, first)
     return state._replace(
-        best=end.best, result=end.result, log=end.log, factor=end.factor, last=end.last
+        best=end.best,
+        claim=end.claim,
+        log=end.log,
+        factor=end.factor,
+        last=end.last,
+        runs=state.runs + 1,
     )
 
 
@@ -102,20 +55,17 @@ def for_dense_steps(oracle: Oracle, x: Array) -> Oracle:
 
 def project(task: Task, state: State) -> State:
     """Solve the problem as a projection, if it is one."""
-    wanted, y = state.result == RUNNING, state.warm.multipliers.eq
+    wanted, y = state.claim == RUNNING, state.warm.multipliers.eq
     settings = task.units, task.tol, task.max_steps
-    best, log, projected = shortcut.attempt(
+    at, multipliers, log, projected = shortcut.attempt(
         task.oracle, *settings, state.best, y, state.log, wanted
     )
-    result = xp.where(best.certified, CODE["successful"], state.result)
-    return state._replace(
-        best=best, ceiling=best.ceiling, log=log, result=result, projected=projected
-    )
+    return state._replace(log=log, projected=projected).proposing(projected.solved, at, multipliers)
 
 
 def _steps_left(task: Task, state: State) -> Array:
     """Under `vmap` a stage runs for every member, so one that has ended gets no steps."""
-    return (state.result == RUNNING) * (task.max_steps - state.log.inner_steps)
+    return (state.claim == RUNNING) * (task.max_steps - state.log.inner_steps)
 
 
 def warm_newton(task: Task, state: State) -> State:
@@ -126,24 +76,18 @@ def warm_newton(task: Task, state: State) -> State:
         task.units,
         task.tol,
     )
-    start, wanted = oracle.differentiate(state.start), warm.near & (state.result == RUNNING)
+    start, wanted = oracle.differentiate(state.start), warm.near & (state.claim == RUNNING)
     scales = measure(oracle, start, units.floor, units.least_objective)[0]
     aim = max(tol**1.5, 4 * roundoff(start.x))
     end = newton_steps(
-        oracle, start, warm.multipliers, scales, aim, wanted * _steps_left(task, state)
+        oracle, start, warm.multipliers, scales, aim, wanted * _steps_left(task, state), tol
     )
-    at, log = end.best.at, state.log.counted(inner=end.steps, eighs=2 * end.steps + 3)
+    at, log = end.best.at, state.log.counted(inner=end.steps, eighs=end.steps + 2)
 
-    found = assess_matrices(oracle, at, end.best.multipliers, units, tol)
-    certified = wanted & passes_first_order(found, state.ceiling, tol)
-    certified = certified & passes_second_order(oracle, at, found.multipliers, found.scales, tol)
-
-    def solved(state: State) -> State:
-        best, result = state.best.improved(found, certified, tol), xp.array(CODE["successful"])
-        log = state.log.recorded(True, oracle, lambda: at, found.multipliers)
-        return state._replace(best=best, result=result, log=log)
-
-    return when(certified, solved, state._replace(log=log))
+    converged = wanted & (end.best.error < acceptable_error(tol))
+    multipliers = Multipliers.of(end.best.multipliers, scales.rows)
+    log = log.recorded(converged, oracle, lambda: at, multipliers.matrices)
+    return state._replace(log=log).proposing(converged, at, multipliers)
 
 
 def split(task: Task, state: State) -> State:
@@ -152,9 +96,10 @@ def split(task: Task, state: State) -> State:
     counted = lambda it: state.log.counted(inner=it.steps, eighs=it.steps, products=it.products)
 
     def watch(it: splitting.Iterate) -> None:
-        found = lambda: assess_matrices(
-            oracle, oracle.at(it.best.x), it.best.multipliers, task.units, tol
-        )
+        def found() -> Assessment:
+            multipliers = Multipliers.of(it.best.multipliers, task.units.rows)
+            return assess(oracle, oracle.at(it.best.x), multipliers, task.units, tol)
+
         counted(it).checkpoint(lambda: state.best.improved(found(), xp.array(False), tol))
 
     limits = task.units, tol**1.5, _steps_left(task, state)
@@ -177,19 +122,18 @@ def solve_lmi(task: Task, state: State) -> State:
         found = lambda: it.assessed(oracle, units, tol)
         it.log.checkpoint(lambda: state.best.improved(found(), xp.array(False), tol))
 
-    limit = task.max_steps * ((state.result == RUNNING) & xp.logical_not(state.warm.near))
+    limit = task.max_steps * ((state.claim == RUNNING) & xp.logical_not(state.warm.near))
     end = lmi.follow(oracle, state.start, units, tol, limit, state.log, watch)
     found, settled = end.assessed(oracle, units, tol), ~has_grown(end.earlier, end.at.x, units)
-    # A linear problem has no curvature to check.
-    certified = passes_first_order(found, state.ceiling, tol) & found.absolute.feasible
-    certified = certified & found.absolute.complementary & settled
-    kept = (limit > 0) & (certified | (end.log.inner_steps >= task.max_steps))
-    best = select(kept, state.best.improved(found, certified, tol), state.best)
-    result = xp.where(kept & certified, CODE["successful"], state.result)
+    closed = found.duality_gap <= gap_tolerance(task.structure, found, tol)
+    solved = (limit > 0) & found.relative.all & found.feasible & closed & settled
+    spent = (limit > 0) & (end.log.inner_steps >= task.max_steps)
+    best = select(spent, state.best.improved(found, xp.array(False), tol), state.best)
     near = (limit > 0) & found.relative.feasible & (found.dual_error < acceptable_error(tol))
     closer = Warm(found.multipliers, state.warm.factor, near, xp.array(False))
     start, warm = select(near, (end.at, closer), (state.start, state.warm))
-    return state._replace(start=start, warm=warm, best=best, result=result, log=end.log)
+    state = state._replace(start=start, warm=warm, best=best, log=end.log)
+    return state.proposing(solved, end.at, found.factored)
 
 
 def follow_path(task: Task, state: State) -> State:
@@ -201,14 +145,6 @@ def follow_path(task: Task, state: State) -> State:
     return follow_with(task, state, oracle, functools.partial(choice.methods, solver), budget)
 
 
-def is_open(task: Task, state: State) -> Array:
-    """Whether the solve has left the question open, with steps to spare."""
-    unsolved = (
-        state.result == CODE[name] for name in ("acceptable", "stalled", "max_steps_reached")
-    )
-    return (total(unsolved) > 0) & task.origin.is_finite & (state.log.inner_steps < task.max_steps)
-
-
 def follow_dense_path(task: Task, state: State) -> State:
     """The main loop again from the same start, with dense steps where matrix-free ones failed."""
 
@@ -218,5 +154,4 @@ def follow_dense_path(task: Task, state: State) -> State:
         )
 
     # A batch of n x n matrices would take much memory, though few members need one.
-    state = state._replace(result=xp.where(is_open(task, state), RUNNING, state.result))
     return one_at_a_time(run, task, state)._replace(factor=xp.zeros_like(state.factor))

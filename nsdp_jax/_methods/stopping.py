@@ -1,26 +1,18 @@
-"""When a solve ends, with what result, and at which point.
-
-A trend may end a solve, but only evidence names the result. With none it is `stalled`.
-"""
+"""When a run ends, with what claim, and at which point. The judge then gives the status."""
 
 from typing import NamedTuple
 
 from jax import Array
 
-from .._model.assessment import Assessment
-from .._model.cones import Cones
-from .._model.results import CODE, RUNNING
+from .._judge.first_order import Assessment, Multipliers, acceptable_error
+from .._judge.verdict import Claim
 from .._model.scaling import Scales
 from .._numerics.arrays import tiny
 from .._numerics.backend import xp
 from .._numerics.control import first_true, when
 
-# An `acceptable` point's relative stationarity and duality gap are below this, or 100 `tol`.
-_ACCEPTABLE = 1e-3
-
-
-def acceptable_error(tol: float) -> float:
-    return max(_ACCEPTABLE, min(100 * tol, tol**0.5))
+# In place of a `Claim`, while there is none.
+RUNNING = -1
 
 
 class Best(NamedTuple):
@@ -28,17 +20,17 @@ class Best(NamedTuple):
 
     x: Array
     objective: Array
-    multipliers: Cones
+    multipliers: Multipliers
     scales: Scales
     violation: Array  # 0 if feasible
     dual_error: Array  # see `Assessment`
     loose_error: Array
-    certified: Array  # it passed the tests of first and of second order
+    certified: Array  # it passed the method's tests of first and of second order
 
     @classmethod
     def of(cls, found: Assessment, certified: Array) -> "Best":
-        violation = xp.where(found.absolute.feasible, 0, found.absolute_violation + tiny(found.x))
-        point = found.x, found.objective, found.multipliers, found.scales
+        violation = xp.where(found.feasible, 0, found.absolute_violation + tiny(found.x))
+        point = found.x, found.objective, found.factored, found.scales
         return cls(*point, violation, found.dual_error, found.loose_error, certified)
 
     @property
@@ -65,15 +57,6 @@ class Best(NamedTuple):
         return when(better & xp.isfinite(found.objective), lambda _: new, self)
 
 
-def is_above(found: Assessment, ceiling: Array, tol: float) -> Array:
-    """Whether the point has lost ground to a feasible start."""
-    return found.objective > ceiling + 2 * tol * found.scales.value
-
-
-def passes_first_order(found: Assessment, ceiling: Array, tol: float) -> Array:
-    return found.symmetric & found.relative.all & ~is_above(found, ceiling, tol)
-
-
 class Signs(NamedTuple):
     """What the loop has found at a review."""
 
@@ -82,20 +65,20 @@ class Signs(NamedTuple):
     ray: Array  # see `is_ray`
     ended: Array  # the iteration can go no further
     creeping: Array  # it could, but a variable is growing or f stands still
+    rounded: Array  # the method's own tests may be beyond rounding, so the judge is to be asked
     out_of_steps: Array
 
 
-def result(best: Best, found: Assessment, signs: Signs, tol: float) -> Array:
-    """The first result that applies, or `RUNNING`. `outcome_of` looks further into a stall."""
+def claim(best: Best, found: Assessment, signs: Signs, tol: float) -> Array:
+    """The first that applies, or `RUNNING`."""
     over = signs.ended | signs.out_of_steps
+    settled = signs.ended | (over & signs.creeping)
     conditions = {
-        "not_symmetric": ~found.symmetric,
         # Whatever ends the polishing, a certified point stays certified.
-        "successful": signs.succeeded | (best.certified & over),
-        "unbounded": signs.ray & (best.violation == 0),
-        "locally_infeasible": signs.conflict & (best.violation > 0),
-        "acceptable": best.is_acceptable(tol) & (signs.ended | (over & signs.creeping)),
-        "stalled": signs.ended | signs.ray,
-        "max_steps_reached": signs.out_of_steps,
+        Claim.MINIMUM: signs.succeeded | (best.certified & over) | (signs.ended & signs.rounded),
+        Claim.CONFLICT: signs.conflict & (best.violation > 0),
+        Claim.APPROXIMATION: best.is_acceptable(tol) & settled,
+        Claim.NOTHING: signs.ended | signs.ray,
+        Claim.OUT_OF_STEPS: signs.out_of_steps,
     }
-    return first_true({CODE[name]: holds for name, holds in conditions.items()}, RUNNING)
+    return xp.where(found.symmetric, first_true(conditions, RUNNING), Claim.NOTHING)

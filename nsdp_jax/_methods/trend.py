@@ -7,8 +7,7 @@ from typing import NamedTuple
 
 from jax import Array
 
-from .._model.assessment import Assessment
-from .._model.oracle import Evaluation
+from .._judge.first_order import Assessment
 from .._model.scaling import Units
 from .._numerics.arrays import eps
 from .._numerics.backend import xp
@@ -105,10 +104,10 @@ class Trend(NamedTuple):
         )
 
 
-def has_diverged(at: Evaluation, start_objective: Array, units: Units) -> Array:
+def has_diverged(x: Array, objective: Array, start_objective: Array, units: Units) -> Array:
     """Whether x or f has gone so far that the start is lost in its rounding."""
-    fallen = eps(at.x) * (start_objective - at.objective) > units.objective
-    return fallen | xp.any(eps(at.x) * xp.abs(at.x) > units.typical)
+    fallen = eps(x) * (start_objective - objective) > units.objective
+    return fallen | xp.any(eps(x) * xp.abs(x) > units.typical)
 
 
 def has_grown(before: Array, after: Array, units: Units) -> Array:

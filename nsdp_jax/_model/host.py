@@ -3,6 +3,7 @@
 Each function is compiled when it is first called, and kept with the traced program.
 """
 
+import copy
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -26,6 +27,10 @@ _FEW = 16
 
 def _values(program: Program, _: None, x: Array) -> tuple[Array, Array, list[Array]]:
     return *jax.value_and_grad(program.objective)(x), program.arrays(x)
+
+
+def _arrays(program: Program, _: None, x: Array) -> list[Array]:
+    return program.arrays(x)
 
 
 def _jacobian(program: Program, _: None, x: Array) -> Array:
@@ -81,13 +86,17 @@ class HostFunctions:
         options = options_for_function(rows * self._numbers + self._data_size) if quick else None
         return jax.jit(_of_data(self.program.traced, function, static), compiler_options=options)
 
-    def _call(self, function: Callable[..., T], static: Any, rows: int, *operands: Any) -> T:
+    def _call(
+        self, function: Callable[..., T], static: Any, rows: int, *operands: Any, widen: bool = True
+    ) -> T:
         """`rows` is about how many evaluations of the problem the function is worth."""
         traced, data = self.program.traced, self.program.data
         key = function, static, rows, self._is_hot(function, rows)
         compiled = traced.remembered(key, lambda: self._compile(*key))
         try:
             found = compiled(data, *operands)
+            if not widen:
+                return found
             return widened(found) if isinstance(found, Array) else jax.tree.map(widened, found)
         except (jax.errors.JaxRuntimeError, ValueError):
             # Only Equinox's own `jit` raises a user's `error_if` as Equinox's error.
@@ -108,10 +117,20 @@ class HostFunctions:
         return call
 
     def apply(self, function: Callable[..., T], static: Any, *operands: Any) -> T:
-        return self._call(function, static, 1, *operands)
+        return self._call(function, static, 1, *operands, widen=False)
 
     def arrays(self, x: Array) -> list[Array]:
+        if any(self.structure.interior):
+            return self._call(_arrays, None, 1, x)
         return self._call(_values, None, 1, x)[2]
+
+    def constraints(self, x: Array) -> Cones:
+        return as_cones(self.structure.layout, self.arrays(x))
+
+    def direct(self) -> "HostFunctions":
+        plain = copy.copy(self)
+        plain._sparse = None
+        return plain
 
     def gradient(self, x: Array) -> Array:
         return self._call(_values, None, 1, x)[1]

@@ -137,7 +137,8 @@ class KktSystem:
         self._stiffness = self._scales.objective * _SPARSE_STIFFNESS
         hessian, weights = functions.sparse_hessian(x, multipliers), self._active.sigma
         form = self._active.form(_plus(weights, self._stiffness, self._active.pinned))
-        diagonal, factorise = functions.factoriser(x, hessian, form)
+        whole = functions.assemble(x, hessian, form)[0]
+        diagonal, factorise = whole.diagonal(), functions.factoriser(whole)
         flat = self._scales.objective / self._scales.variables**2
         return lambda h: hessian @ h, factorise(_SPARSE_PADDING * (xp.abs(diagonal) + flat)).solve
 

@@ -6,7 +6,6 @@ from jax import Array
 
 from .._numerics.arrays import (
     all_finite,
-    diagonal,
     eps,
     hermitian_part,
     into_basis,
@@ -20,7 +19,7 @@ from .._numerics.arrays import (
 from .._numerics.backend import xp
 from .._numerics.control import either
 from .._numerics.krylov import conjugate_gradients, least_eigenvalue
-from .._numerics.linalg import eigh, is_positive_definite, orthonormalise, rounding_on_diagonal
+from .._numerics.linalg import eigh, orthonormalise
 from .._numerics.probes import generic
 from .cones import Cones, Stacks
 from .curvature import Form, estimate_diagonal, gram, rotated_rows
@@ -34,8 +33,6 @@ _KERNEL_MARGIN = 1e-5
 _KRYLOV_STEPS = 100
 # The same steps with a sparse factor; and the stiffness there of a pin, against f's size.
 _INVERSE_STEPS, _SPRINGS = 15, 1e6
-# In a test of curvature, the scaled Hessian may have an eigenvalue of minus this many times `tol`.
-SECOND_ORDER = 10.0
 
 
 class ActiveSet(NamedTuple):
@@ -43,7 +40,6 @@ class ActiveSet(NamedTuple):
 
     basis: Stacks
     pinned: Cones  # positive where the critical subspace requires a zero; 1 / size^2
-    forces: Stacks  # the multipliers' eigenvalues in that basis, over f's size
     sigma: Cones  # the sigma-term: z_a / g_i between an active and an inactive direction
 
     def form(self, weights: Cones) -> Form:
@@ -52,15 +48,14 @@ class ActiveSet(NamedTuple):
 
 def active_set(values: Cones, multipliers: Cones, scales: Scales, margin: float) -> ActiveSet:
     """Split each matrix's space by the sign of G - Z, with both in their own units."""
-    basis, pinned, forces, sigma = [], [], [], []
+    basis, pinned, sigma = [], [], []
     sizes = entry_sizes(scales.rows).psd
     for g, z, size, rows in zip(values.psd, multipliers.psd, sizes, scales.rows.psd, strict=True):
         spectrum, vectors = eigh(g / size - z * size / scales.objective)
         active = spectrum <= margin
-        forces.append(xp.maximum(-spectrum, 0))
         ratio = (
             scales.objective
-            * forces[-1][:, :, None]
+            * xp.maximum(-spectrum, 0)[:, :, None]
             / xp.where(active, xp.inf, spectrum)[:, None, :]
         )
         basis.append(vectors / xp.sqrt(rows)[:, :, None])
@@ -69,7 +64,6 @@ def active_set(values: Cones, multipliers: Cones, scales: Scales, margin: float)
     return ActiveSet(
         tuple(basis),
         Cones(1 / scales.rows.eq**2, tuple(pinned)),
-        tuple(forces),
         Cones(xp.zeros_like(values.eq), tuple(sigma)),
     )
 
@@ -97,33 +91,6 @@ def first_order(oracle: Oracle, at: Evaluation, multipliers: Cones) -> tuple[Arr
     return stationarity, feasibility, jordan
 
 
-def _factoriser(functions: Any, x: Array, multipliers: Cones, form: Form) -> tuple[Array, Any]:
-    return functions.factoriser(x, functions.sparse_hessian(x, multipliers), form)
-
-
-def passes_second_order(
-    oracle: Oracle, at: Evaluation, multipliers: Cones, scales: Scales, tol: float
-) -> Array:
-    """The main loop's test, for a point on the boundary of its cones.
-
-    The matrix is the barrier's Hessian in the limit: the Hessian of L, the sigma-term, and the
-    weights z_i z_j / mu on the active block, for mu = tol |f|. So a constraint whose multiplier
-    vanishes hides no negative curvature.
-    """
-    active = active_set(at.values, multipliers, scales, 0.0)
-    stiff = Cones(active.pinned.eq, tuple(map(outer, active.forces)))
-    weights = active.sigma.map(lambda sigma, w: sigma + scales.objective / tol * w, stiff)
-    allowed = SECOND_ORDER * tol * scales.objective / scales.variables**2
-    if oracle.structure.sparse:
-        own, factorise = _factoriser(oracle.functions, at.x, multipliers, active.form(weights))
-        return factorise(allowed + rounding_on_diagonal(own)).is_positive_definite
-    rows = rotated_rows(oracle.jacobian(at), active.basis, active.basis)
-    hessian = oracle.hessian(at, multipliers) + gram(rows, weights)
-    return is_positive_definite(
-        hessian + xp.diag(allowed + rounding_on_diagonal(diagonal(hessian)))
-    )
-
-
 def dense_curvature(oracle: Oracle, at: Evaluation, multipliers: Cones, scales: Scales) -> Array:
     """The least eigenvalue of (Hessian of L + sigma-term) on the critical subspace."""
     active = active_set(at.values, multipliers, scales, _KERNEL_MARGIN)
@@ -144,7 +111,9 @@ def sparse_curvature(oracle: Oracle, at: Evaluation, multipliers: Cones, scales:
     """An estimate of `dense_curvature`, by Lanczos on an inverse. Stiff springs are the pins."""
     active, x = active_set(at.values, multipliers, scales, _KERNEL_MARGIN), at.x
     weights = active.sigma.map(lambda s, pin: s + _SPRINGS * scales.objective * pin, active.pinned)
-    own, factorise = _factoriser(oracle.functions, x, multipliers, active.form(weights))
+    functions: Any = oracle.functions
+    whole = functions.assemble(x, functions.sparse_hessian(x, multipliers), active.form(weights))[0]
+    own, factorise = whole.diagonal(), functions.factoriser(whole)
     least = 1e-15 * xp.max(xp.abs(own)) + tiny(x)
     for shift in (0, *(least * 10.0 ** xp.arange(17))):
         if (factor := factorise(shift + 0 * x)).is_positive_definite:

@@ -29,6 +29,12 @@ class Functions(Protocol):
     def values(self, x: Array) -> tuple[Array, Cones, Array | None]:
         """f and the constraints; and the gradient of f, if it costs nothing more."""
 
+    def constraints(self, x: Array) -> Cones:
+        """If any is marked `Interior`, f is not called."""
+
+    def direct(self) -> "Functions":
+        """The same, with every product from JAX's derivatives and none from a sparse copy."""
+
     def arrays(self, x: Array) -> list[Array]:
         """The constraints as the user returns them."""
 
@@ -47,7 +53,10 @@ class Functions(Protocol):
     def hessian(self, x: Array, multipliers: Cones | None, weight: Any = None) -> Array: ...
 
     def apply(self, function: Callable[..., T], static: Any, *operands: Any) -> T:
-        """`function(program, static, *operands)` as JAX code, for what NumPy cannot run."""
+        """`function(program, static, *operands)` as JAX code, for what NumPy cannot run.
+
+        Its result is left in JAX's arrays.
+        """
 
     def fences(self) -> "Functions":
         """The problem of meeting the constraints marked `Interior`, and no others."""
@@ -76,6 +85,7 @@ class Oracle(NamedTuple):
     whole: bool = False
     constant_jacobian: Array | None = None
     objective_weight: Array | None = None  # rho: f stands for rho f
+    inside: Array | None = None  # a point at which the constraints marked `Interior` hold strictly
 
     @property
     def structure(self) -> Structure:
@@ -97,14 +107,33 @@ class Oracle(NamedTuple):
             return of_objective
         return self.objective_weight * of_objective
 
+    def within(self, x: Array) -> "Oracle":
+        """One that calls f only where the constraints marked `Interior` hold, as they do at x.
+
+        Elsewhere f is NaN. It is called at x in place of the point, since `vmap` takes both
+        branches.
+        """
+        return self._replace(inside=x) if any(self.structure.interior) else self
+
+    def _in_domain(self, at: Evaluation) -> Array:
+        return at.x if self.inside is None else xp.where(xp.isnan(at.objective), self.inside, at.x)
+
     def evaluate(self, x: Array) -> Evaluation:
+        if self.inside is not None:
+            values = self.functions.constraints(x)
+            allowed = self.is_within_fences(values)
+            objective = self.functions.values(xp.where(allowed, x, self.inside))[0]
+            return Evaluation(x, self._weighted(xp.where(allowed, objective, xp.nan)), values)
         objective, values, gradient = self.functions.values(x)
         return Evaluation(x, self._weighted(objective), values, self._weighted(gradient))
 
     def differentiate(self, at: Evaluation) -> Evaluation:
         """`at`, with the first derivatives that it lacks."""
         if at.gradient is None:
-            at = at._replace(gradient=self._weighted(self.functions.gradient(at.x)))
+            gradient = self._weighted(self.functions.gradient(self._in_domain(at)))
+            if self.inside is not None:
+                gradient = xp.where(xp.isnan(at.objective), xp.nan, gradient)
+            at = at._replace(gradient=gradient)
         if at.jacobian is None and self.whole and self.constant_jacobian is None:
             at = at._replace(jacobian=self.functions.jacobian(at.x))
         return at
@@ -137,12 +166,14 @@ class Oracle(NamedTuple):
         """h -> (Hessian of L) h. With no multipliers, L is f."""
         if self._is_flat(multipliers):
             return xp.zeros_like
-        return self.functions.hessian_product(at.x, multipliers, self.objective_weight)
+        return self.functions.hessian_product(
+            self._in_domain(at), multipliers, self.objective_weight
+        )
 
     def hessian(self, at: Evaluation, multipliers: Cones) -> Array:
         if self._is_flat(multipliers):
             return xp.zeros(2 * at.x.shape, at.x.dtype)
-        return self.functions.hessian(at.x, multipliers, self.objective_weight)
+        return self.functions.hessian(self._in_domain(at), multipliers, self.objective_weight)
 
     def is_within_fences(self, values: Cones) -> Array:
         """Whether the constraints marked `Interior` hold strictly."""

@@ -11,6 +11,7 @@ from .._numerics.backend import tracing
 from .._numerics.quartic import quartic
 from .cones import Cones, Layout, evaluate_constraints, evaluate_objective, match
 from .problem import Constraints, Problem
+from .program import without_infinite_bounds
 from .variables import promote, unwrap
 
 
@@ -18,7 +19,7 @@ def psd_penalty(G: ArrayLike) -> Array:
     """tr([-G]_+^4) / 4, summed over leading axes: zero exactly when every matrix is PSD.
 
     It has a continuous Hessian, also at repeated and zero eigenvalues. Only the symmetric (or
-    Hermitian) part of G counts.
+    Hermitian) part of G counts. A row with +infinity on the diagonal is no constraint.
 
     ```python
     assert nsdp.psd_penalty(jnp.diag(jnp.array([1.0, -2.0]))) == 4.0
@@ -28,7 +29,9 @@ def psd_penalty(G: ArrayLike) -> Array:
     if G.ndim < 2 or G.shape[-1] != G.shape[-2]:
         raise ValueError(f"G must have shape (..., d, d), but has shape {G.shape}.")
     with tracing():
-        return quartic(-(G if jnp.issubdtype(G.dtype, jnp.inexact) else promote(G)))
+        return quartic(
+            -without_infinite_bounds(G if jnp.issubdtype(G.dtype, jnp.inexact) else promote(G))
+        )
 
 
 def _excess(
@@ -44,6 +47,7 @@ def _excess(
     )
     layout = Layout.of(values)
     excess = layout.flatten(jax.tree.map(lambda shift, value: shift / tau - value, shifts, values))
+    excess = excess._replace(psd=tuple(-without_infinite_bounds(-stack) for stack in excess.psd))
     repeats = [2 if is_complex else 1 for _, is_complex in layout.groups]
     return evaluate_objective(problem, x, args), excess, repeats
 

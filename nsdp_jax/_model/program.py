@@ -14,7 +14,7 @@ from jaxtyping import PyTree
 from .._numerics.arrays import diagonal, outer
 from .._numerics.backend import frozen, xp
 from .._numerics.control import map_in_chunks
-from .._numerics.transforms import can_trace, dependence
+from .._numerics.transforms import can_trace, dependence, with_data
 from .cones import Cones, Layout, evaluate_objective, evaluate_with_marks, inner_product
 from .costs import chunk_size
 from .problem import Problem
@@ -42,29 +42,18 @@ class Traced:
         return self.memo[key]
 
 
-def _closed(function: Callable[[Array], Any], x: Array) -> tuple[Callable[..., Any], list[Array]]:
-    """`function` as one of (x, data), and the data: every array that it closes over."""
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)(x)
-    jaxpr, structure = closed.jaxpr, jax.tree.structure(shapes)
-    # The `jit` lets JAX reuse each derivative that it traces.
-    call = jax.jit(
-        lambda x, data: jax.tree.unflatten(structure, jax.core.eval_jaxpr(jaxpr, data, x))
-    )
-    return call, list(closed.consts)
-
-
 def _degrees(function: Callable[[Array], T], x: Array) -> tuple[Any, Any] | None:
     """For each output, whether its first and its second derivative may depend on x.
 
-    None if there is no forward mode.
+    None if forward mode does not give both.
     """
     along = lambda f: lambda at: jax.jvp(f, (at,), (x,))[1]
     slope = along(function)
     try:
         curved = dependence(slope, x)
+        return curved, dependence(along(slope), x) if any(jax.tree.leaves(curved)) else curved
     except (TypeError, ValueError, NotImplementedError):
         return None
-    return curved, dependence(along(slope), x) if any(jax.tree.leaves(curved)) else curved
 
 
 def _find_structure(
@@ -88,7 +77,7 @@ def unbounded_rows(stack: Array) -> Array:
     return diagonal(stack) == xp.inf
 
 
-def _without_infinite_bounds(stack: Array) -> Array:
+def without_infinite_bounds(stack: Array) -> Array:
     """Such a row and its column become those of the identity."""
     if stack.shape[-1] == 1:
         return xp.where(stack == xp.inf, 1, stack)
@@ -99,7 +88,7 @@ def _without_infinite_bounds(stack: Array) -> Array:
 
 def as_cones(layout: Layout, arrays: list[Array]) -> Cones:
     values = layout.flatten(arrays)
-    return Cones(values.eq, tuple(map(_without_infinite_bounds, values.psd)))
+    return Cones(values.eq, tuple(map(without_infinite_bounds, values.psd)))
 
 
 def _for_rows(function: Callable[[Any], T]) -> Callable[[Any], T]:
@@ -128,17 +117,21 @@ class Program:
     def of(cls, problem: Problem, variables: Variables, like: PyTree, args: PyTree) -> "Program":
         seen: list[Any] = []
 
-        def objective(x: Array) -> Array:
+        def objective(x: Array, given: Any) -> Array:
+            problem, like, args = given
             return evaluate_objective(problem, variables.unpack(x, like), args)
 
-        def arrays(x: Array) -> list[Array]:
+        def arrays(x: Array, given: Any) -> list[Array]:
+            problem, like, args = given
             values, marks = evaluate_with_marks(problem, variables.unpack(x, like), args)
             seen[:] = Layout.of(values), marks
             return jax.tree.leaves(values)
 
         x = variables.pack(like)
         lengths = tuple(leaf.size for leaf in variables.leaves if leaf and leaf.size)
-        (f, of_f), (c, of_c) = _closed(objective, x), _closed(arrays, x)
+        (f, of_f), (c, of_c) = (
+            with_data(part, x, (problem, like, args)) for part in (objective, arrays)
+        )
         structure = _find_structure(lambda x: f(x, of_f), lambda x: c(x, of_c), x, lengths, *seen)
         program = cls(Traced(f, c, structure), (of_f, of_c))
         return program if structure.forward else program._in_reverse_mode(x)
@@ -230,6 +223,9 @@ class Program:
 
     def apply(self, function: Callable[..., T], static: Any, *operands: Any) -> T:
         return function(self, static, *operands)
+
+    def direct(self) -> "Program":
+        return self
 
     def frozen(self) -> "Program":
         """The same program, with no derivative flowing to its data."""

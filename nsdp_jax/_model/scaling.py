@@ -46,6 +46,7 @@ class Units(NamedTuple):
     rows: Cones  # the constraints' sizes
     objective: Array  # the objective's size; 1 if it is flat at the start
     least_objective: Array  # the least that its size is ever taken to be
+    most_objective: Array  # and the most; infinity at the start
 
     @property
     def floor(self) -> Array:
@@ -54,7 +55,7 @@ class Units(NamedTuple):
 
     def without_objective(self) -> "Units":
         one = xp.ones_like(self.objective)
-        return self._replace(objective=one, least_objective=0 * one)
+        return self._replace(objective=one, least_objective=0 * one, most_objective=xp.inf * one)
 
 
 class Scales(NamedTuple):
@@ -140,11 +141,10 @@ def _credible_stiffness(oracle: Oracle, at: Evaluation, sizes: Array) -> Array:
     return 3 * xp.where(xp.isfinite(change), change, unknown) / _SECANT
 
 
-def net_slope(at: Evaluation, least: Array, summed: bool = False) -> Array:
+def net_slope(at: Evaluation, least: Array) -> Array:
     """How much f changes when every variable changes by its size, less any cancellation."""
     slopes = xp.abs(at.gradient) * xp.maximum(xp.abs(at.x), least)
-    whole = xp.sum(slopes) if summed else norm(slopes)
-    return xp.minimum(whole, xp.abs(at.objective) + norm(at.gradient * least))
+    return xp.minimum(xp.sum(slopes), xp.abs(at.objective) + norm(at.gradient * least))
 
 
 def measure(
@@ -164,16 +164,14 @@ def measure(
         stiffness = xp.minimum(stiffness, _credible_stiffness(oracle, at, sizes))
     slope, curvature = norm(at.gradient * sizes), norm(stiffness)
     net = net_slope(at, least)
-    # The duality gap is then a sum over thousands of cones, so the slope it is held against is too.
-    worth = net_slope(at, least, summed=True) if oracle.structure.sparse else net
     lowest = xp.where(slope + curvature + least_objective == 0, 1, least_objective)
     scales = Scales(
         variables=sizes,
         rows=rows,
         slope=xp.maximum(slope, lowest),
         stiffness=stiffness,
-        objective=xp.maximum(net + curvature, lowest),
-        value=xp.maximum(worth + VANISHING * curvature, lowest),
+        objective=xp.maximum(xp.minimum(net, slope) + curvature, lowest),
+        value=xp.maximum(net + VANISHING * curvature, lowest),
     )
 
     def skew(value: Array, change: Array, size: Array) -> Array:

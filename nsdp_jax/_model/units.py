@@ -55,7 +55,7 @@ def _objective_length(oracle: Oracle, at: Evaluation, sizes: Array) -> Array:
         return xp.ones((), x.dtype)
     radial, across = oracle.hessian_product(at)(xp.stack([x, generic(x.shape, x.dtype) * sizes]))
     slope = _intercept(at.gradient, radial)
-    if oracle.structure.quadratic_objective:
+    if oracle.structure.quadratic_objective and not any(oracle.structure.interior):
         slope = oracle.functions.gradient(xp.zeros_like(x))
     length = norm(slope * sizes) / norm(across * sizes)
     return xp.where(xp.isfinite(length) & (length > 0), length, 1)
@@ -177,7 +177,7 @@ def find_units(oracle: Oracle, at: Evaluation, x_is_typical: bool = True) -> Uni
     size = scales.objective
     if oracle.structure.sparse and oracle.structure.shapes.psd:
         size = xp.minimum(size, _MOST_OVER_STAKE * _stake(oracle, at, scales) / x.size**0.5)
-    return Units(typical, natural, scales.rows, size, least_objective)
+    return Units(typical, natural, scales.rows, size, least_objective, size + xp.inf)
 
 
 def _stake(oracle: Oracle, at: Evaluation, scales: Scales) -> Array:

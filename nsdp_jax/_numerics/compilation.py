@@ -14,7 +14,7 @@ import jax
 import jax.extend
 from jax.interpreters import mlir
 
-from .backend import frozen
+from .backend import frozen, tracing, working_dtype
 
 # The older emitters compile in half the time, and these passes take longer than they save.
 _QUICK_OPTIONS = {
@@ -148,11 +148,15 @@ def by_target(
     (arrays, given), (leaves, wanted) = jax.tree.flatten(operands), jax.tree.flatten(like)
     results = tuple(jax.core.ShapedArray(leaf.shape, leaf.dtype) for leaf in leaves)
 
+    wide = working_dtype().itemsize == 8
+
     def flat(function: Callable[..., Any]) -> Callable[..., list[Any]]:
-        found = lambda arrays: jax.tree.leaves(function(*jax.tree.unflatten(given, arrays)))
-        return lambda *arrays: [
-            a.astype(r.dtype) for a, r in zip(found(arrays), results, strict=True)
-        ]
+        def call(*arrays: Any) -> list[Any]:
+            with jax.enable_x64(wide), tracing():
+                found = jax.tree.leaves(function(*jax.tree.unflatten(given, arrays)))
+                return [a.astype(r.dtype) for a, r in zip(found, results, strict=True)]
+
+        return call
 
     bind = functools.partial(
         _by_target.bind, local=flat(local), portable=flat(portable), results=results

@@ -1,18 +1,30 @@
 """How many threads NumPy's BLAS may use."""
 
+import contextlib
 import functools
-from contextlib import AbstractContextManager, nullcontext
-from typing import Any
+import threading
+from collections.abc import Iterator
 
 import threadpoolctl
 
 # BLAS gains from threads from about this order of matrix.
 _WORTH_THREADS = 600
 _thread_pools = functools.cache(threadpoolctl.ThreadpoolController)
+_limiting = threading.Lock()
 
 
-def blas_threads(order: int) -> AbstractContextManager[Any]:
-    """Idle threads spin. On a busy machine that makes mid-size work several times as slow."""
-    if order >= _WORTH_THREADS:
-        return nullcontext()
-    return _thread_pools().limit(limits=1, user_api="blas")
+@contextlib.contextmanager
+def blas_threads(order: int) -> Iterator[None]:
+    """One thread for small matrices. Idle threads spin, which on a busy machine slows such work.
+
+    The limit holds for the whole process. So of overlapping calls only the first sets and restores
+    it.
+    """
+    if order >= _WORTH_THREADS or not _limiting.acquire(blocking=False):
+        yield
+        return
+    try:
+        with _thread_pools().limit(limits=1, user_api="blas"):
+            yield
+    finally:
+        _limiting.release()

@@ -39,16 +39,18 @@ def test_a_matrix_from_its_products(seed):
     matrix = rng.integers(-1, 2, (300, 700)) * (rng.random((300, 700)) < 0.01) * 1.0
     matrix[rng.integers(300)], matrix[:, rng.integers(700)] = 1, -1
     pattern = Pattern.of(products_of(matrix), matrix.shape, None, 0)
-    found, fits = pattern.filled(products_of(matrix))
+    found, fits = pattern.filled(products_of(matrix), np.ones(700))
     assert fits and np.array_equal(found.toarray(), matrix)
     matrix[tuple(np.argwhere(matrix == 0)[seed])] = 1e-3
-    assert not pattern.filled(products_of(matrix))[1]
+    assert not pattern.filled(products_of(matrix), np.ones(700))[1]
 
 
 def test_no_difference_is_lost_among_many():
     n = 200_000
     matrix = (scipy.sparse.eye_array(n) - scipy.sparse.eye_array(n, k=1)).tocsr()
-    found, fits = Pattern.of(products_of(matrix), (n, n), None, 0).filled(products_of(matrix))
+    found, fits = Pattern.of(products_of(matrix), (n, n), None, 0).filled(
+        products_of(matrix), np.ones(n)
+    )
     assert fits and (found != matrix).nnz == 0
 
 
@@ -210,3 +212,18 @@ def test_a_budget_that_pulls_many_matrices_outside(factors):
     value, violation = case.judge(np.asarray(sol.x))
     assert len(factors) >= sol.stats.inner_steps and violation < 1e-6
     assert value == pytest.approx(625.478, rel=1e-6)  # as IPOPT finds
+
+
+def test_an_answer_has_the_same_bits_whatever_ran_before(factors):
+    """With u = y / 1e9, each pair has min (x - 3)^2 + (u - 1)^2 = 4.5 on x + u = 1."""
+    build = lambda: nsdp.Problem(
+        lambda v, _: jnp.sum((v["x"] - 3) ** 2 + (v["y"] / 1e9 - 1) ** 2),
+        eq=lambda v, B: v["x"] + B @ v["y"] / 1e9 - 1,
+    )
+    start, identity, problem = {"x": np.zeros(200), "y": np.full(200, 1e9)}, np.eye(200), build()
+    alone = nsdp.solve(build(), start, identity)
+    assert alone.objective == pytest.approx(900)
+    for earlier in np.ones((200, 200)), 0 * identity, identity + np.roll(identity, 1, 0):
+        nsdp.solve(problem, start, earlier)
+        factors.clear()
+        assert np.array_equal(nsdp.solve(problem, start, identity).x["x"], alone.x["x"]) and factors

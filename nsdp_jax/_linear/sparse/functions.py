@@ -27,7 +27,7 @@ _ROWS = 8
 
 @dataclasses.dataclass
 class _Known:
-    """What is kept from solve to solve."""
+    """What is kept from solve to solve. It saves finding the same again, and changes no result."""
 
     patterns: dict[str, Pattern] = dataclasses.field(default_factory=dict)
     assembler: tuple[Any, Assembler] | None = None  # with the patterns that it is for
@@ -51,20 +51,12 @@ def on_spare_cpu(leaf: Any) -> Any:
     )
 
 
-class SparseFunctions(HostFunctions):
-    """Raises `NotSparse` if the problem turns out not to be."""
+class ProductFunctions(HostFunctions):
+    """For a problem of many variables and cheap products, on the spare CPU device."""
 
-    def __init__(self, program: Program) -> None:
-        super().__init__(jax.tree.map(on_spare_cpu, program), "cpu")
-        self._known: _Known = program.traced.remembered("patterns", _Known)
-        self._patterns, self._confirmed = dict(self._known.patterns), set[str]()
-        self._jacobians: list[tuple[Any, Any]] = []
-        self._workspace: Workspace | None = None
-        self._sparse_objective: Any = None  # of a quadratic f
-
-    def _call(self, *arguments: Any) -> Any:
+    def _call(self, *arguments: Any, **options: Any) -> Any:
         with jax.default_device(spare_cpu()):
-            return super()._call(*arguments)
+            return super()._call(*arguments, **options)
 
     def _is_hot(self, function: Callable[..., Any], rows: int) -> bool:
         """The quick options make the products three times as slow."""
@@ -82,6 +74,21 @@ class SparseFunctions(HostFunctions):
 
         return call
 
+
+class SparseFunctions(ProductFunctions):
+    """Raises `NotSparse` if the problem turns out not to be."""
+
+    def __init__(self, program: Program) -> None:
+        super().__init__(jax.tree.map(on_spare_cpu, program), "cpu")
+        self._known: _Known = program.traced.remembered("patterns", _Known)
+        self._patterns: dict[str, Pattern] = {}
+        self._jacobians: list[tuple[Any, Any]] = []
+        self._workspace: Workspace | None = None
+        self._sparse_objective: Any = None  # of a quadratic f
+
+    def direct(self) -> ProductFunctions:
+        return ProductFunctions(self.program.knowing(sparse=False), "cpu")
+
     def _of_jacobian(self, x: Any) -> Products:
         if not self.structure.entries:
             return Products(lambda h: h[..., :0], np.zeros_like)
@@ -98,7 +105,9 @@ class SparseFunctions(HostFunctions):
             return super().hessian_product(x, multipliers, weight)
         if self._sparse_objective is None:
             products = self._of_hessian(x, None)
-            self._sparse_objective = self._filled("objective", products, lambda: products, len(x))
+            self._sparse_objective = self._filled(
+                "objective", x, products, lambda: products, len(x)
+            )
         return lambda h: (self._sparse_objective @ h.T).T * (1 if weight is None else weight)
 
     def _beside(self, x: Any) -> Any:
@@ -106,19 +115,22 @@ class SparseFunctions(HostFunctions):
         near = x + eps(x) ** 0.25 * generic(x.shape, x.dtype) * np.where(x == 0, 1, x)
         return near if all_finite(self.values(near)) else x
 
-    def _filled(self, name: str, here: Products, nearby: Callable[[], Products], rows: int) -> Any:
-        """A pattern that fails at its first use in a solve was other data's, and is dropped."""
+    def _filled(
+        self, name: str, x: Any, here: Products, nearby: Callable[[], Products], rows: int
+    ) -> Any:
+        """A solve's first pattern is that of `nearby`. One that fails later gains more entries."""
         pattern, shape = self._patterns.get(name), (rows, self.structure.size)
-        matrix, fits = pattern.filled(here) if pattern else (None, False)
-        kept = pattern if name in self._confirmed else None
+        if pattern is None:
+            pattern = Pattern.exactly(nearby(), shape, x, self._known.patterns.get(name))
+            self._known.patterns[name] = pattern
+        matrix, fits = pattern.filled(here, x)
         for seed in range(_MOST_SEARCHES):
             if not fits:
-                kept = Pattern.of(here if seed else nearby(), shape, kept, seed)
-                self._known.patterns[name] = self._patterns[name] = kept
-                matrix, fits = kept.filled(here)
+                pattern = Pattern.of(here if seed else nearby(), shape, pattern, seed)
+                matrix, fits = pattern.filled(here, x)
         if not fits:
             raise NotSparse
-        self._confirmed.add(name)
+        self._patterns[name] = pattern
         return matrix
 
     def sparse_jacobian(self, x: Any) -> Any:
@@ -128,7 +140,7 @@ class SparseFunctions(HostFunctions):
                 return found
         nearby = lambda: self._of_jacobian(self._beside(x))
         before = self._patterns.get("jacobian")
-        found = self._filled("jacobian", self._of_jacobian(x), nearby, self.structure.entries)
+        found = self._filled("jacobian", x, self._of_jacobian(x), nearby, self.structure.entries)
         same = before is self._patterns["jacobian"]
         self._jacobians = [(x, found), *self._jacobians[:same]]
         return found
@@ -137,10 +149,10 @@ class SparseFunctions(HostFunctions):
         structure = self.structure
         if structure.linear:
             nothing = Products(np.zeros_like, np.zeros_like)
-            return self._filled("hessian", nothing, lambda: nothing, len(x))
+            return self._filled("hessian", x, nothing, lambda: nothing, len(x))
         any_multipliers = lambda: structure.unravel(generic((structure.entries,), x.dtype))
         nearby = lambda: self._of_hessian(self._beside(x), any_multipliers())
-        return self._filled("hessian", self._of_hessian(x, multipliers, weight), nearby, len(x))
+        return self._filled("hessian", x, self._of_hessian(x, multipliers, weight), nearby, len(x))
 
     def linearise(self, x: Any) -> tuple[Push, Pull]:
         J, structure = self.sparse_jacobian(x), self.structure
@@ -162,10 +174,9 @@ class SparseFunctions(HostFunctions):
             self._workspace = Workspace(assembler.symbolic)
         return assembler.assemble(self._workspace, J, hessian, form)
 
-    def factoriser(self, x: Any, hessian: Any, form: Form) -> tuple[Any, Callable[[Any], Factor]]:
-        """The whole Hessian's diagonal; and its factor, as a function of what is added to that."""
-        whole = self.assemble(x, hessian, form)[0]
-        return whole.diagonal(), lambda added: Factor(whole.padded(added))
+    def factoriser(self, whole: Matrix) -> Callable[[Any], Factor]:
+        """The matrix's factor, as a function of what is added to its diagonal."""
+        return lambda added: Factor(whole.padded(added))
 
     def analyse(self, x: Any) -> None:
         self.sparse_jacobian(x)

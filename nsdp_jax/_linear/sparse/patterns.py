@@ -103,10 +103,8 @@ class Pattern:
         if len(self._dense) > MOST_DENSE:
             raise NotSparse
         colours = _colours(self.rows[~self._in_dense], self.columns[~self._in_dense], shape)
-        # The last direction is the check's.
-        self._directions = np.vstack(
-            [np.arange(colours.max() + 1)[:, None] == colours, _weights(shape[1], 0)]
-        )
+        self._directions = 1.0 * (np.arange(colours.max() + 1)[:, None] == colours)
+        self._check = _weights(shape[1], 0)
         self._places = colours[self.columns] * shape[0] + self.rows
         self._indices = (
             self.columns.astype(np.int32),
@@ -130,31 +128,53 @@ class Pattern:
             rows, columns = np.append(rows, known.rows), np.append(columns, known.columns)
         return cls(rows, columns, shape)
 
-    def filled(self, products: Products) -> tuple[Any, bool]:
-        """The matrix, and whether it accounts for a product that it was not read from."""
-        found = products.push(self._directions)
+    @classmethod
+    def exactly(
+        cls,
+        products: Products,
+        shape: tuple[int, int],
+        x: np.ndarray,
+        guess: "Pattern | None",
+        most: float = np.inf,
+    ) -> "Pattern":
+        """What a search finds. That is `guess`, if it lacks no entry and has none to spare."""
+        if guess is not None:
+            matrix, fits = guess.filled(products, x)
+            if fits and matrix.data.all():
+                return guess
+        return cls.of(products, shape, None, 0, most)
+
+    def filled(self, products: Products, x: np.ndarray) -> tuple[Any, bool]:
+        """The matrix, and whether it accounts for products that it was not read from.
+
+        Each product must match to the rounding of its own row's terms. One is along a vector of the
+        size of x, so that a variable in large units cannot hide behind its small derivative.
+        """
+        checks = np.stack([self._check, self._check * np.where(x == 0, 1, np.abs(x))])
+        found = products.push(np.vstack([self._directions, checks]))
         data, dense = found.take(self._places), self._in_dense
         if self._dense.size:
             rows = _rows(products, self._dense, self.shape)
             data[dense] = rows[np.searchsorted(self._dense, self.rows[dense]), self.columns[dense]]
         matrix = scipy.sparse.csr_array((data, *self._indices), self.shape)
-        sizes = np.bincount(self.rows, np.abs(data), self.shape[0])
-        allowed = eps(data) ** 0.5 * sizes + roundoff(data) * (sizes > 0) * sizes.sum() / max(
-            len(sizes), 1
-        )
-        # What is not finite is passed on, for the solver to name.
-        return matrix, not np.any(np.abs(matrix @ self._directions[-1] - found[-1]) > allowed)
+
+        def fits(check: np.ndarray, product: np.ndarray) -> bool:
+            sizes = np.bincount(self.rows, np.abs(data) * check[self.columns], self.shape[0])
+            # A row may be a difference of terms as large as the others'.
+            usual = (sizes > 0) * sizes.sum() / max(len(sizes), 1)
+            allowed = eps(data) ** 0.6 * sizes + roundoff(data) * usual
+            # What is not finite is passed on, for the solver to name.
+            return not np.any(np.abs(matrix @ check - product) > allowed)
+
+        return matrix, all(map(fits, checks, found[-2:]))
 
 
-def by_colours(products: Products, shape: tuple[int, int], memo: dict[Any, Any]) -> Any:
+def by_colours(products: Products, x: np.ndarray, rows: int, memo: dict[Any, Any]) -> Any:
     """The matrix, or None if a product for each column is as cheap. `memo` keeps the pattern."""
-    if (known := memo.get("colours", True)) is None:
+    try:
+        pattern = Pattern.exactly(products, (rows, len(x)), x, memo.get("colours"), len(x) / 4)
+    except NotSparse:
         return None
-    matrix, fits = (None, False) if known is True else known.filled(products)
-    if not fits:
-        try:
-            memo["colours"] = Pattern.of(products, shape, None, 0, shape[1] / 4)
-            matrix, fits = memo["colours"].filled(products)
-        except NotSparse:
-            memo["colours"] = None
+    memo["colours"] = pattern
+    matrix, fits = pattern.filled(products, x)
     return matrix if fits else None

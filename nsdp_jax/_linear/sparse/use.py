@@ -11,7 +11,8 @@ import numpy as np
 from ..._model.host import HostFunctions
 from ..._model.program import Program
 from ..._model.structure import Structure
-from ..._numerics.backend import stepping, to_host, tracing, widened, working_dtype
+from ..._numerics.backend import stepping, widened
+from ..._numerics.callback import host_call
 from ..._numerics.compilation import by_target, spare_cpu
 from ..._numerics.probes import generic
 from ..._numerics.threads import blas_threads
@@ -43,23 +44,19 @@ def _stand_in(leaf: Any) -> Any:
 def recognised(program: Program, x: Any, data: Any) -> Program:
     """The program, marked `sparse` if a sparse factor looks cheapest.
 
-    It gets `data`, which may carry derivatives. The mark is decided once, and each solve checks it
-    against its own data.
+    It gets `data`, which may carry derivatives. Under `jit` the mark is decided on stand-in data,
+    and each solve checks it against its own.
     """
-
-    def decide() -> Any:
-        with jax.core.eval_context(), stepping():
-            marked = jax.tree.map(_stand_in, program.knowing(sparse=True))
-            try:
-                SparseFunctions(marked).analyse(widened(_stand_in(x)))
-            except (NotSparse, RuntimeError):  # or a user's own check has refused a stand-in
-                return program.traced
-            return marked.traced
-
-    worth_asking = _may_be_sparse(program.structure)
-    return Program(
-        program.traced.remembered("sparse", decide) if worth_asking else program.traced, data
-    )
+    if not _may_be_sparse(program.structure):
+        return Program(program.traced, data)
+    marked = program.traced.remembered("sparse", lambda: program.knowing(sparse=True).traced)
+    with jax.core.eval_context(), stepping():
+        try:
+            stand_in = Program(marked, jax.tree.map(_stand_in, program.data))
+            SparseFunctions(stand_in).analyse(widened(_stand_in(x)))
+        except (NotSparse, RuntimeError):  # or a user's own check has refused a stand-in
+            return Program(program.traced, data)
+    return Program(marked, data)
 
 
 def on_host(program: Program, platform: str, work: Callable[[HostFunctions], T]) -> T:
@@ -78,19 +75,14 @@ def called_back(program: Program, work: Callable[..., T], like: T, *operands: An
     """
 
     def run(data: Any, operands: Any) -> Any:
-        with jax.enable_x64(wide), jax.default_device(spare_cpu()), stepping(), blas_threads(0):
-            own, moved = (
-                to_host(operands),
-                Program(program.traced, jax.tree.map(on_spare_cpu, data)),
-            )
-            found = on_host(moved, "cpu", lambda functions: work(functions, *own))
-        return jax.tree.map(lambda a, shape: np.asarray(a, shape.dtype), found, shapes)
+        with jax.default_device(spare_cpu()), stepping(), blas_threads(0):
+            own = jax.tree.map(widened, operands)
+            moved = Program(program.traced, jax.tree.map(on_spare_cpu, data))
+            return on_host(moved, "cpu", lambda functions: work(functions, *own))
 
     def portable(data: Any, operands: Any) -> Any:
-        with jax.enable_x64(wide), tracing():
-            return work(Program(program.traced, data).knowing(sparse=False), *operands)
+        return work(Program(program.traced, data).knowing(sparse=False), *operands)
 
-    wide = working_dtype().itemsize == 8
     shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), like)
-    local = functools.partial(jax.pure_callback, run, shapes)
+    local = functools.partial(host_call, run, shapes)
     return by_target(local, portable, shapes, program.data, operands)

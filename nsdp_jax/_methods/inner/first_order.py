@@ -54,7 +54,7 @@ def _update(
     gradient: Array,
 ) -> tuple[Array, optax.OptState, Array]:
     """The step, the next state, and whether the optimiser searches along its steps itself."""
-    oracle, searches = Oracle(program), []
+    oracle, searches = Oracle(program).within(x), []
     point_of = lambda at: Point.of(at, weights.congruence, weights.shift)
 
     def value_at(at: Evaluation) -> Array:
@@ -103,7 +103,7 @@ class FirstOrder:
             xp.zeros((), x.dtype),
         )
         step = Step(
-            xp.where(searches, 1, following.scale) * update,
+            xp.where(xp.asarray(searches), 1, following.scale) * xp.asarray(update, x.dtype),
             zero,
             zero,
             zero + 1,

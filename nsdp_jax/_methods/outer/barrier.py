@@ -6,14 +6,14 @@ is a kernel's width, a and v are the equations' weight and shift, and m counts t
 
 from jax import Array
 
-from ..._model.assessment import Assessment
+from ..._judge.first_order import Assessment, acceptable_error
 from ..._model.cones import inner_product
 from ..._model.merit import implied_duals
 from ..._model.scaling import DOMINANCE
 from ..._numerics.arrays import eps, tiny, total
 from ..._numerics.backend import xp
 from ..._numerics.control import first_true, when
-from ..stopping import acceptable_error
+from ..polishing import gap_tolerance
 from . import barrier_parameter as rules
 from .barrier_start import LARGE_GAP, WARM, BarrierStart, Memory, least_of
 from .base import SETTLED, Exit, Progress, Subproblem
@@ -147,14 +147,15 @@ class Barrier(BarrierStart):
             & (barrier_gap > size)
             & ~(runaway | self.restoring)
         )
-        costly = found.infeasibility_cost > xp.maximum(barrier_gap, found.gap_tolerance / 2)
+        enough = gap_tolerance(self.structure, found, self.tol)
+        costly = found.infeasibility_cost > xp.maximum(barrier_gap, enough / 2)
         tighten = ~stretch & (runaway | costly)
 
         alpha = xp.where((exit == Exit.SOLVED) & self.linear, progress.step_length, 1)
         reduction = rules.next_reduction(
             memory.reduction, progress, alpha, not self.structure.has_matrices
         )
-        divisor = rules.mu_reduction(reduction, progress, alpha, barrier_gap, found.gap_tolerance)
+        divisor = rules.mu_reduction(reduction, progress, alpha, barrier_gap, enough)
         slack_part = found.duality_gap - found.infeasibility_cost
         divisor = xp.clip(_LAG * barrier_gap / (slack_part + tiny(size)), 1, divisor)
         # In a valley a smaller mu only shortens the steps. Once the gap is acceptable, they are

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple, Protocol
 
 from jax import Array
 
-from ..._model.assessment import Assessment
+from ..._judge.first_order import Assessment
 from ..._model.cones import Cones
 from ..._model.merit import Duals, Point, Weights
 from ..._model.structure import Structure

@@ -2,7 +2,7 @@
 
 from jax import Array
 
-from ..._model.assessment import Assessment
+from ..._judge.first_order import Assessment
 from ..._model.merit import Duals, Point, implied_duals
 from ..._model.scaling import Units
 from ..._numerics.arrays import diagonal_matrix, from_spectrum, matmul, outer, roundoff

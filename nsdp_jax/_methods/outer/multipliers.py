@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from jax import Array
 
-from ..._model.assessment import Assessment
+from ..._judge.first_order import Assessment
 from ..._model.kernels import Quartic
 from ..._model.merit import Point, Slope, Weights
 from ..._model.oracle import Evaluation, Oracle
@@ -19,6 +19,7 @@ from ..._numerics.arrays import eps, from_spectrum, norm, outer
 from ..._numerics.backend import xp
 from ..._numerics.control import first_true
 from ..._numerics.linalg import eigh
+from ..polishing import gap_tolerance
 from .base import Exit, Progress, Subproblem, Warm, violation_limit
 
 # A subproblem ends when its gradient has fallen to this share, or after so many steps.
@@ -40,6 +41,7 @@ class Memory(NamedTuple):
 class Multipliers:
     oracle: Oracle
     units: Units
+    tol: float
     origin: Evaluation  # the start
     second_order: bool  # of the inner method
 
@@ -103,12 +105,13 @@ class Multipliers:
     ) -> tuple[Subproblem, Array]:
         weights, point, runaway = subproblem.weights, subproblem.point, exit == Exit.RUNAWAY
         errors = xp.stack([found.duality_gap, found.absolute_violation])
-        met = xp.stack([found.absolute.complementary, found.absolute.feasible])
+        enough = gap_tolerance(self.oracle.structure, found, self.tol)
+        met = xp.stack([found.duality_gap <= enough, found.feasible])
         fast_enough = xp.all((_PACE * errors <= subproblem.memory.errors) | met)
         solved = exit == Exit.SOLVED
         if not self.second_order:
             # The gradient is then too noisy to tell. But the steps now gain less than the gap.
-            gap = xp.maximum(found.duality_gap, found.gap_tolerance)
+            gap = xp.maximum(found.duality_gap, enough)
             solved = xp.abs(subproblem.memory.gain) <= gap
         growth = xp.where(runaway | (~fast_enough & solved), _PACE, 1)
         assert weights.shift is not None

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from jax import Array
 
-from ..._model.assessment import Assessment, is_feasible
+from ..._judge.first_order import Assessment, is_feasible
 from ..._model.kernels import Quartic
 from ..._model.merit import Point, Weights, merit
 from ..._model.oracle import Evaluation

@@ -11,6 +11,7 @@ import numpy as np
 
 from ... import Symmetric
 from ..._inputs import known, real_and_finite
+from ..._numerics.callback import host_call
 from ..._systems.given import as_given
 from ..._systems.modes import why_unstable
 from ..._systems.plant import Design, Plant, from_matrices
@@ -179,7 +180,7 @@ def _build(
         like = {key: jax.ShapeDtypeStruct(shape, dtype) for key, shape in shapes.items()}
         frozen = jax.lax.stop_gradient((plant, D22, own))
         on_host = lambda plant, D22, own: prepare(designs_of(plant, D22, bool(dt)), own)[0]
-        args = jax.pure_callback(on_host, like, *frozen, vmap_method="sequential")
+        args = host_call(on_host, like, *frozen)
     else:
         designs = designs_of(values[0], values[1], bool(dt))
         if h2 and not dt:

@@ -1,9 +1,13 @@
-"""First-order optimality of an iterate: relative to its own scales, and in the user's units."""
+"""The first-order (KKT) conditions at a point, relative to the problem's own sizes there."""
 
 from typing import NamedTuple
 
 from jax import Array
 
+from .._model.cones import Cones, Stacks
+from .._model.oracle import Evaluation, Oracle
+from .._model.scaling import Scales, Units, entry_sizes, measure
+from .._model.structure import Structure
 from .._numerics.arrays import (
     diagonal,
     diagonal_matrix,
@@ -11,20 +15,48 @@ from .._numerics.arrays import (
     largest,
     matmul,
     norm,
+    outer,
     total,
 )
 from .._numerics.backend import xp
 from .._numerics.linalg import eigh, is_positive_definite
-from .cones import Cones, Stacks
-from .optimality import complementarity
-from .oracle import Evaluation, Oracle
-from .scaling import Scales, Units, entry_sizes, measure, net_slope
-from .structure import Structure
 
-# An absolute test is waived once the relative one holds this much more tightly than asked.
-_WAIVER = 1e-4
-# A gain that rests on a guessed length counts for this much.
+# At the accuracy of `acceptable`, this fraction of f's curvature counts even where f is 0.
+_LEAST_CURVATURE = 1e-4
+# The weight of a predicted decrease whose step length is extrapolated.
 _FAR = 0.1
+# The accuracy of an `acceptable` point, unless `tol` is above a hundredth of it.
+_ACCEPTABLE = 1e-3
+
+
+def acceptable_error(tol: float) -> float:
+    return max(_ACCEPTABLE, min(100 * tol, tol**0.5))
+
+
+class Multipliers(NamedTuple):
+    """y, and each Z as U diag(z) U' with z >= 0, so that Z is PSD by construction."""
+
+    y: Array
+    basis: Stacks  # U, which need not be orthogonal
+    spectra: Stacks  # z
+
+    @classmethod
+    def zeros(cls, structure: Structure) -> "Multipliers":
+        y, stacks = structure.zeros()
+        spectra = tuple(map(diagonal, stacks))
+        return cls(y, tuple(diagonal_matrix(1 + z) for z in spectra), spectra)
+
+    @classmethod
+    def of(cls, matrices: Cones, rows: Cones) -> "Multipliers":
+        """The PSD parts of the matrices, under the congruence that gives the rows unit size."""
+        roots = [xp.sqrt(r) for r in rows.psd]
+        parts = [eigh(z * outer(r)) for z, r in zip(matrices.psd, roots, strict=True)]
+        basis = tuple(u / r[..., None] for (_, u), r in zip(parts, roots, strict=True))
+        return cls(matrices.eq, basis, tuple(xp.maximum(z, 0) for z, _ in parts))
+
+    @property
+    def matrices(self) -> Cones:
+        return Cones(self.y, tuple(map(from_spectrum, self.basis, self.spectra)))
 
 
 class Tests(NamedTuple):
@@ -48,21 +80,22 @@ class Conflict(NamedTuple):
 
 
 class Assessment(NamedTuple):
-    """A point and its multipliers, tested."""
+    """A point and its multipliers, tested to first order."""
 
     x: Array
     objective: Array
-    multipliers: Cones
+    factored: Multipliers
+    multipliers: Cones  # the same, as matrices
     scales: Scales
     symmetric: Array
     relative: Tests  # against `scales`
-    absolute: Tests  # in the user's units as well
+    feasible: Array  # in the user's units as well
     relative_violation: Array  # for matrices, both violations are estimates from below
     absolute_violation: Array
     duality_gap: Array  # sum |multiplier x slack|
-    gap_tolerance: Array  # the most that the absolute test allows it
     infeasibility_cost: Array  # the part of that sum that comes from violated constraints
     conflict: Conflict
+    stationarity: Array  # relative
     dual_error: Array  # the greater of the relative stationarity and the relative duality gap
     loose_error: Array  # the same, with stationarity relative to the constraints' terms as well
 
@@ -76,11 +109,6 @@ def is_feasible(values: Cones, rows: Cones, tol: Array | float, absolutely: bool
     ):
         feasible = feasible & is_positive_definite(g / size + diagonal_matrix(tol * bound / r))
     return feasible
-
-
-def absolute_tolerances(value: Array, tol: float) -> tuple[Array, Array]:
-    """For the duality gap and for the Jordan product, given `Scales.value`."""
-    return tol * xp.clip(1, _WAIVER * value, value), tol * xp.maximum(1, _WAIVER * value)
 
 
 def _far_gain(at: Evaluation, residual: Array, scales: Scales, units: Units) -> Array:
@@ -116,7 +144,9 @@ def _errors(
         ]
     )
     # At a looser accuracy a kink could pass, so there curvature counts for no more than f itself.
-    credible = xp.minimum(scales.stiffness, xp.abs(at.objective)) + _WAIVER * scales.stiffness
+    credible = (
+        xp.minimum(scales.stiffness, xp.abs(at.objective)) + _LEAST_CURVATURE * scales.stiffness
+    )
     size, relative_gap = scales.slope + credible, gap / scales.value
     drift = drift * structure.affine_objective / scales.value
     dual_error = largest([change / size, far_gain, relative_gap + drift])
@@ -130,23 +160,16 @@ def _errors(
 
 
 def assess(
-    oracle: Oracle,
-    at: Evaluation,
-    y: Array,
-    basis: Stacks,
-    spectra: Stacks,
-    units: Units,
-    tol: float,
+    oracle: Oracle, at: Evaluation, factored: Multipliers, units: Units, tol: float
 ) -> Assessment:
-    """Test a point with the multipliers y and Z = U diag(z) U', z >= 0. Nothing is decomposed."""
-    values, multipliers = at.values, Cones(y, tuple(map(from_spectrum, basis, spectra)))
+    """It takes products with the derivatives and two Cholesky factors, but no eigenvalues."""
+    (y, basis, spectra), values, multipliers = factored, at.values, factored.matrices
     scales, symmetric = measure(oracle, at, units.floor, units.least_objective, tested=True)
 
     slacks = [xp.sum(u * matmul(g, u), -2) for u, g in zip(basis, values.psd, strict=True)]
     products = list(map(xp.multiply, spectra, slacks))
     cost = total([xp.abs(y * values.eq), *(xp.maximum(-p, 0) for p in products)])
     gap = cost + total(xp.maximum(p, 0) for p in products)
-    gap_tolerance, jordan_tolerance = absolute_tolerances(scales.value, tol)
 
     pull = oracle.linearise(at)[1](multipliers)
     gradient = at.gradient - pull
@@ -155,15 +178,6 @@ def assess(
     stationarity, dual_error, loose_error = _errors(
         oracle.structure, at, gradient, gap, terms, scales, units
     )
-
-    if oracle.structure.sparse:
-        # Sums over thousands of entries would ask ever more of each. The gap is held against f.
-        worth = net_slope(at, units.floor, summed=True)
-        gap_tolerance, exact = xp.maximum(gap_tolerance, tol * worth), stationarity <= tol
-    else:
-        # The Jordan product is first order in the error of x, and so goes with stationarity.
-        exact = (norm(gradient) <= tol) | (stationarity <= _WAIVER * tol)
-        exact = exact & (complementarity(oracle.structure, values, multipliers) <= jordan_tolerance)
 
     def violation(rows: Cones) -> Array:
         found = [xp.abs(values.eq) / rows.eq]
@@ -174,6 +188,7 @@ def assess(
     return Assessment(
         x=at.x,
         objective=at.objective,
+        factored=factored,
         multipliers=multipliers,
         scales=scales,
         symmetric=symmetric,
@@ -182,26 +197,13 @@ def assess(
             complementary=gap <= tol * scales.value,
             stationary=stationarity <= tol,
         ),
-        absolute=Tests(
-            feasible=is_feasible(values, scales.rows, tol, True),
-            complementary=gap <= gap_tolerance,
-            stationary=exact,
-        ),
+        feasible=is_feasible(values, scales.rows, tol, True),
         relative_violation=violation(scales.rows),
         absolute_violation=violation(scales.rows.map(xp.ones_like)),
         duality_gap=gap,
-        gap_tolerance=gap_tolerance,
         infeasibility_cost=cost,
         conflict=Conflict(-total([y * values.eq, *products]), pull, terms),
+        stationarity=stationarity,
         dual_error=dual_error,
         loose_error=loose_error,
     )
-
-
-def assess_matrices(
-    oracle: Oracle, at: Evaluation, multipliers: Cones, units: Units, tol: float
-) -> Assessment:
-    """As `assess`, for the PSD parts of multipliers that are given as matrices."""
-    parts = list(map(eigh, multipliers.psd))
-    basis, spectra = tuple(p for _, p in parts), tuple(xp.maximum(z, 0) for z, _ in parts)
-    return assess(oracle, at, multipliers.eq, basis, spectra, units, tol)

@@ -1,6 +1,11 @@
-"""How a solve can end."""
+"""The statuses, their messages, and which one a set of findings gives."""
+
+from typing import Any, NamedTuple
 
 import equinox as eqx
+from jax import Array
+
+from .._numerics.control import first_true
 
 _SMOOTHNESS = (
     "Every function must be smooth (twice differentiable): `abs`, `max`, `min` and norms have "
@@ -27,8 +32,9 @@ class RESULTS(eqx.Enumeration):
         "another start, or `multistart`."
     )
     unbounded = (
-        "The objective falls without limit along `ray`, and no constraint stops it (unbounded). "
-        "Check its sign, and look for a missing constraint or bound."
+        "The objective falls without limit, and no constraint stops it (unbounded). `ray` is the "
+        "direction, or NaN if the path is curved. Check the objective's sign, and look for a "
+        "missing constraint or bound."
     )
     nonfinite = (
         "A function or derivative is NaN or infinite where the solver cannot step back "
@@ -61,10 +67,33 @@ NAMES = (
     "acceptable",
     "max_time_reached",
 )
-# Inside the loop a result is its index here.
+# Inside a solve a result is its index here.
 CODE = {name: code for code, name in enumerate(NAMES)}
-RUNNING = -1
 
 
 def message_of(result: RESULTS) -> str:
     return RESULTS[result]  # type: ignore[misc]
+
+
+class Findings(NamedTuple):
+    """Each is named for the status that it is evidence of. They stand in order of precedence."""
+
+    not_symmetric: Any = False
+    successful: Any = False
+    unbounded: Any = False
+    locally_infeasible: Any = False
+    acceptable: Any = False
+    nonfinite: Any = False
+    max_time_reached: Any = False
+    max_steps_reached: Any = False
+
+    @property
+    def code(self) -> Array:
+        """Without evidence the status is `stalled`."""
+        found = {CODE[name]: holds for name, holds in self._asdict().items()}
+        return first_true(found, CODE["stalled"])
+
+
+def has_answer(code: Array) -> Array:
+    """Whether the status is one with which `solve` returns, and does not raise."""
+    return (code == CODE["successful"]) | (code == CODE["acceptable"])

@@ -1,0 +1,58 @@
+"""A search for a much lower feasible point, along the variables that nothing holds."""
+
+from typing import NamedTuple
+
+from jax import Array
+
+from .._model.oracle import Evaluation, Oracle
+from .._model.scaling import Units
+from .._numerics.arrays import roundoff
+from .._numerics.backend import xp
+from .._numerics.control import repeat, select, when_any
+from .first_order import Assessment, acceptable_error, is_feasible
+
+# Each trial goes this many times as far as the last. After a failure the factor becomes its square
+# root, down to the second figure.
+_GROWTH, _LEAST_GROWTH, _MOST_TRIALS = 16.0, 1.1, 40
+# A variable is held by its curvature if its Newton step is below this fraction of its size.
+_SHORT = 1e-2
+
+
+class _Walk(NamedTuple):
+    length: Array
+    objective: Array
+    growth: Array
+    trials: Array
+
+
+def lower_point(
+    oracle: Oracle, at: Evaluation, found: Assessment, units: Units, tol: float, wanted: Array
+) -> tuple[Array, Array]:
+    """Whether f falls by far more than `tol` on a path that only descends; and to where.
+
+    A slope can be negligible beside the other variables' terms, over its own variable's size, and
+    yet continue to a far bound. The path moves the variables whose slope is at least half
+    unbalanced.
+    """
+    t, g, scales = found.scales.variables, at.gradient, found.scales
+    residual = g - found.conflict.slope
+    free = (residual * g > g * g / 2) & (xp.abs(g) * t > _SHORT * scales.stiffness)
+    if oracle.structure.affine_objective:  # a cost this small may be the rounding of a 0
+        costs = xp.abs(g) * units.typical
+        free = free & (costs > roundoff(t) * xp.max(costs))
+    direction = -xp.sign(g) * t * free
+
+    def attempt(walk: _Walk) -> _Walk:
+        length = walk.length * walk.growth
+        trial = oracle.evaluate(at.x + direction * length)
+        lower = (trial.objective <= walk.objective) & trial.is_finite
+        lower = lower & is_feasible(trial.values, scales.rows, tol, True)
+        reached = select(lower, (length, trial.objective), (walk.length, walk.objective))
+        return _Walk(*reached, xp.where(lower, walk.growth, walk.growth**0.5), walk.trials + 1)
+
+    unfinished = lambda walk: (walk.growth > _LEAST_GROWTH) & (walk.trials < _MOST_TRIALS)
+    zero = xp.zeros_like(at.objective)
+    start = _Walk(zero + _SHORT, at.objective, zero + _GROWTH, xp.array(0))
+    end = when_any(wanted & xp.any(free), lambda walk: repeat(unfinished, attempt, walk), start)
+    refuted = end.objective < at.objective - (tol * acceptable_error(tol)) ** 0.5 * scales.objective
+    return refuted, select(refuted, at.x + direction * end.length, at.x)

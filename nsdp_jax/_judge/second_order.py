@@ -1,0 +1,190 @@
+"""The tests that need the Hessian: its least eigenvalue, and the Newton decrement.
+
+Both use K = (Hessian of L) + J' W J + diag(shift). The weights W are the sigma-term, and on the
+active constraints those of a barrier whose gap is the tolerance. A smaller W gives a smaller K, so
+a test that passes with it has passed. The shift stands for the curvature that cannot be told from
+0.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from jax import Array
+
+from .._model.cones import Cones
+from .._model.curvature import Form
+from .._model.oracle import Evaluation, Oracle
+from .._model.scaling import VANISHING, Units, entry_sizes
+from .._numerics.arrays import eps, matmul, norm, outer, roundoff, tiny
+from .._numerics.backend import xp
+from .._numerics.control import repeat, select, when_any
+from .._numerics.linalg import eigh
+from .._numerics.probes import generic
+from .first_order import Assessment, acceptable_error
+
+# The curvature and the decrement may be this many times `tol`, relative to f's size.
+SECOND_ORDER = 10.0
+# Beside a curved set of minima the Hessian has a negative eigenvalue in proportion to the gradient.
+# This is the factor allowed, with both in the variables' sizes.
+_BY_GRADIENT = 10.0
+# The weights on the active constraints are first tried at this fraction, which rounds less.
+_LIGHT = 1e-4
+
+
+class Solved(NamedTuple):
+    """Solutions w of K w = b, for each row b."""
+
+    solutions: Array
+    residuals: Array  # b - K w, for an iterative method
+    shift: Array  # as it was used: raised by the rounding error of K's diagonal
+    definite: Array  # K is proved positive definite
+
+
+# (the point, the multipliers, the weight of f, W or None for 0, the shift, the rows b) -> `Solved`.
+Solve = Callable[[Evaluation, Cones, Array, Form | None, Array, Array], Solved]
+
+
+class Algebra(NamedTuple):
+    """How the systems are solved. That changes the cost of the tests, and not their formulas."""
+
+    quick: Solve | None  # it is tried first, with W = 0
+    full: Solve
+
+
+class Curvature(NamedTuple):
+    exact: Array  # the tests hold at `tol`
+    rough: Array  # they hold at that or at the accuracy of `acceptable`
+    value: Array  # the size of f that they used
+    flat: Array  # a direction in which K is least
+
+
+class _Sizes(NamedTuple):
+    """Of f, in the variables' sizes t."""
+
+    slope: Array  # the part of its gradient that the multipliers balance
+    value: Array
+    curvature: Array  # k
+    residual: Array  # the gradient of L, not scaled
+    rounding: Array  # a decrease this small is lost in f or in its Hessian
+
+    @classmethod
+    def of(cls, at: Evaluation, found: Assessment, units: Units, tol: float) -> "_Sizes":
+        """In a stiff valley both k and the gradient are large, and neither sets the size of f."""
+        balanced = xp.minimum(xp.abs(at.gradient), xp.abs(found.conflict.slope))
+        slopes, f = balanced * found.scales.variables, xp.abs(at.objective)
+        k = norm(found.scales.stiffness)
+        value = xp.minimum(xp.sum(slopes), f + norm(balanced * units.floor))
+        value = value + xp.minimum(xp.minimum(f + VANISHING**2 * k, k), 1) + units.least_objective
+        # Where f is constant, `measure` has chosen a size.
+        value = xp.where(k + norm(at.gradient) == 0, found.scales.value, value)
+        rounding = roundoff(f) * f + xp.minimum(4 * eps(k) * k, tol)
+        return cls(norm(slopes), value, k, at.gradient - found.conflict.slope, rounding)
+
+    @classmethod
+    def of_violation(cls, found: Assessment) -> "_Sizes":
+        violation, zero = found.conflict.violation, xp.zeros_like(found.objective)
+        return cls(violation, violation, zero, 0 * found.x, zero)
+
+    @property
+    def for_gap(self) -> Array:
+        return self.value + xp.minimum(VANISHING * self.curvature, 1)
+
+
+def _weights(at: Evaluation, found: Assessment, sizes: _Sizes) -> Callable[[Array], Form]:
+    """mu -> W, in a basis where G has the diagonal s and Z the diagonal z.
+
+    Between an active index a and an inactive i the weight is z_a / s_i, the sigma-term. Otherwise
+    it is q_i q_j, with q^2 = z^2 / max(s z, mu). So a constraint whose multiplier vanishes hides no
+    negative curvature, and on a central path W is the barrier's own.
+    """
+    rows, value, parts = found.scales.rows, sizes.for_gap, []
+    for g, z, size in zip(at.values.psd, found.multipliers.psd, entry_sizes(rows).psd, strict=True):
+        spectrum, vectors = eigh(g / size - z * size / value)
+        force = xp.maximum(xp.sum(vectors * matmul(z * size, vectors), -2), 0)
+        parts.append((vectors, spectrum <= 0, xp.maximum(spectrum + force / value, 0), force))
+    basis = tuple(p[0] / xp.sqrt(r)[..., None] for p, r in zip(parts, rows.psd, strict=True))
+
+    def form(mu: Array) -> Form:
+        def of_stack(_: Array, active: Array, s: Array, z: Array) -> Array:
+            sigma = (active * z)[..., None] / xp.where(active, xp.inf, s)[:, None, :]
+            same = active[..., None] == active[:, None, :]
+            return xp.where(same, outer(z / xp.sqrt(xp.maximum(s * z, mu))), sigma + sigma.mT)
+
+        equations = (value + sizes.slope + sizes.curvature) * value / mu / rows.eq**2
+        return Form(Cones(equations, tuple(of_stack(*part) for part in parts)), basis, basis)
+
+    return form
+
+
+def examine(
+    oracle: Oracle,
+    algebra: Algebra | None,
+    at: Evaluation,
+    found: Assessment,
+    units: Units,
+    tol: float,
+    wanted: Sequence[Array],
+    of_violation: Array,
+) -> Curvature:
+    """Test the point at `tol` and then at the accuracy of `acceptable`, each if it is `wanted`.
+
+    With `of_violation`, L has no f and only its curvature is tested. With no `algebra`, curvature
+    is not checked, and every direction counts as flat.
+    """
+    structure, t = oracle.structure, found.scales.variables
+    sizes = select(of_violation, _Sizes.of_violation(found), _Sizes.of(at, found, units, tol))
+    weight, loose = xp.where(of_violation, 0, 1).astype(t.dtype), acceptable_error(tol)
+    # In a curved valley the terms of J' m are far larger than f's slope, and nearly cancel.
+    terms = found.conflict.terms * (not structure.affine_constraints)
+
+    # f's curvature may have set a small floor, but says nothing of how far a flat direction goes.
+    lengths = xp.maximum(t, xp.minimum(units.typical, 1))
+    least = sizes.value + sizes.rounding / (SECOND_ORDER * tol)
+
+    def test(solve: Solve | None, form: Form | None, roughly: Array) -> Curvature:
+        accuracy, factor = xp.where(roughly, loose, tol), xp.where(roughly, 1, SECOND_ORDER)
+        r, k, allowed, extra = sizes.residual, sizes.curvature, accuracy * factor, roughly * terms
+        noise = generic(t.shape, t.dtype) / t
+        if solve is None:
+            definite, decrement, flat, w = xp.array(True), 0, r, t
+            softest, extra = xp.minimum(k, 1 / VANISHING), extra + xp.minimum(k, 1) / factor
+        else:
+            shift = allowed * (sizes.slope + sizes.value + extra) + sizes.rounding
+            shift = (shift + _BY_GRADIENT * norm(r * t) + tiny(t)) / t**2
+            solved = solve(at, found.multipliers, weight, form, shift, xp.stack([r, noise]))
+            (d, w), definite = solved.solutions, solved.definite
+            # r = (K - shift) d + flat. The second part is a slope that no curvature turns back.
+            decrement, flat = r @ d / 2, solved.shift * d + solved.residuals[0]
+            # A Rayleigh quotient after one step of inverse iteration: K's least curvature.
+            w, length = w / norm(w / t), norm(w / t)
+            softest = xp.minimum(xp.maximum(w @ noise / length - 2 * solved.shift @ w**2, 0), k)
+        more = xp.where(definite, VANISHING * softest, 0)
+        bound = allowed * (sizes.value + more + extra) + sizes.rounding
+        holds = (decrement <= bound) & (
+            xp.max(xp.abs(flat * lengths)) <= bound + allowed * sizes.slope
+        )
+        closed = found.duality_gap <= allowed * (sizes.for_gap + more)
+        holds = definite & (of_violation | (holds & closed))
+        return Curvature(holds & ~roughly, holds, least + more, w)
+
+    no = xp.array(False)
+    best = Curvature(no, no, least, t)
+    if algebra is None:
+        exact, rough = test(None, None, no), select(wanted[1], test(None, None, ~no), best)
+        return select(wanted[0] & exact.exact, exact, rough)
+    if algebra.quick is not None:
+        best = when_any(wanted[0], lambda _: test(algebra.quick, None, no), best)
+
+    def with_weights(best: Curvature) -> Curvature:
+        form = _weights(at, found, sizes)
+
+        # The rounds are: light weights and full ones at `tol`, then the same at the other accuracy.
+        def attempt(state: tuple[Array, Curvature]) -> tuple[Array, Curvature]:
+            mu = tol * sizes.for_gap / structure.order / xp.where(state[0] % 2 == 0, _LIGHT, 1)
+            return state[0] + step, test(algebra.full, form(mu), state[0] >= 2)
+
+        step, end = 1 if structure.entries else 2, xp.where(wanted[1], 4, 2)
+        failing = lambda state: ~state[1].rough & (state[0] < end)
+        return repeat(failing, attempt, (xp.where(wanted[0], 0, 2), best))[1]
+
+    return when_any((wanted[0] | wanted[1]) & ~best.rough, with_weights, best)

@@ -1,0 +1,37 @@
+"""The absolute tests, for which a method goes on once the relative ones hold."""
+
+from jax import Array
+
+from .._judge.first_order import Assessment, Tests
+from .._model.optimality import complementarity
+from .._model.oracle import Evaluation
+from .._model.structure import Structure
+from .._numerics.arrays import norm
+from .._numerics.backend import xp
+
+# An absolute test is waived once the relative one holds this much more tightly than asked.
+_WAIVER = 1e-4
+
+
+def absolute_tolerances(value: Array, tol: float) -> tuple[Array, Array]:
+    """For the duality gap and for the Jordan product, given `Scales.value`."""
+    return tol * xp.clip(1, _WAIVER * value, value), tol * xp.maximum(1, _WAIVER * value)
+
+
+def gap_tolerance(structure: Structure, found: Assessment, tol: float) -> Array:
+    """A sparse problem's sums run over thousands of entries, so it has only the relative test."""
+    value = found.scales.value
+    return tol * value if structure.sparse else absolute_tolerances(value, tol)[0]
+
+
+def absolute_tests(structure: Structure, at: Evaluation, found: Assessment, tol: float) -> Tests:
+    closed = found.duality_gap <= gap_tolerance(structure, found, tol)
+    if structure.sparse:
+        return Tests(found.feasible, closed, found.relative.stationary)
+    exact = (norm(at.gradient - found.conflict.slope) <= tol) | (
+        found.stationarity <= _WAIVER * tol
+    )
+    # The Jordan product is first order in the error of x, and so goes with stationarity.
+    jordan = complementarity(structure, at.values, found.multipliers)
+    exact = exact & (jordan <= absolute_tolerances(found.scales.value, tol)[1])
+    return Tests(found.feasible, closed, exact)

@@ -1,0 +1,88 @@
+"""What the stages of a solve share, and what each hands to the next."""
+
+from typing import NamedTuple
+
+from jax import Array
+
+from .._judge.finiteness import Nonfinite
+from .._judge.first_order import Multipliers, is_feasible
+from .._judge.results import CODE
+from .._judge.verdict import Claim
+from .._model.oracle import Evaluation, Oracle
+from .._model.scaling import Scales, Units
+from .._model.structure import Structure
+from .._model.units import find_units
+from .._numerics.backend import xp
+from .._numerics.control import select
+from .history import Log
+from .outer.base import Warm
+from .projection.geometry import Projected
+from .settings import Solver
+from .start import nudged
+from .stopping import RUNNING, Best
+
+
+class Task(NamedTuple):
+    """What no stage changes."""
+
+    oracle: Oracle
+    solver: Solver
+    tol: float
+    max_steps: Array
+    units: Units
+    origin: Evaluation  # the user's start
+    first: Best  # the same, as the point to beat
+
+    @property
+    def structure(self) -> Structure:
+        return self.oracle.structure
+
+
+class Judged(NamedTuple):
+    """The point to return, and the judge's verdict."""
+
+    best: Best
+    result: Array
+    ray: Array
+    nonfinite: Nonfinite
+
+
+class State(NamedTuple):
+    start: Evaluation  # where the next stage begins
+    warm: Warm  # and what is known there
+    units: Units  # and the sizes that it takes
+    ceiling: Array  # see `Best.ceiling`
+    best: Best
+    claim: Array  # a `Claim` about that point, or `RUNNING`
+    log: Log
+    factor: Array  # the merit's last, for a later warm start; or 0
+    last: Array  # the x at which the main loop ended
+    runs: Array  # of the main loop
+    judged: Judged
+    projected: Projected | None = None
+
+    def proposing(self, wanted: Array, at: Evaluation, multipliers: Multipliers) -> "State":
+        """With the claim that this point is a minimum, if `wanted`."""
+        best = self.best._replace(x=at.x, objective=at.objective, multipliers=multipliers)
+        return self._replace(
+            best=select(wanted, best, self.best), claim=xp.where(wanted, Claim.MINIMUM, self.claim)
+        )
+
+
+def begin(
+    oracle: Oracle, x0: Array, warm: Warm, solver: Solver, tol: float, max_steps: Array, log: Log
+) -> tuple[Task, State]:
+    """Evaluate the start, and find the units."""
+    given, zero = oracle.at(x0), xp.zeros((), x0.dtype)
+    start = nudged(oracle, given)
+    units = find_units(oracle, start)
+    size, shrink = units.objective, xp.minimum(xp.min(units.floor / units.typical), 1)
+    scales = Scales(units.typical, units.rows, size, xp.zeros_like(x0), size, size)
+    feasible = is_feasible(given.values, units.rows.map(lambda r: r * shrink), tol, True)
+    violation, multipliers = xp.where(feasible, zero, xp.inf), Multipliers.zeros(oracle.structure)
+    errors = zero + xp.inf, zero + xp.inf
+    best = Best(x0, given.objective, multipliers, scales, violation, *errors, xp.array(False))
+    claim = xp.where(given.is_finite, RUNNING, Claim.NOTHING)
+    judged = Judged(best, xp.array(CODE["stalled"]), xp.nan * x0, Nonfinite.nothing(oracle))
+    state = State(start, warm, units, best.ceiling, best, claim, log, zero, x0, xp.array(0), judged)
+    return Task(oracle, solver, tol, max_steps, units, given, best), state
