@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
+from .modes import gramian_coordinates
 from .plant import Design
 
 # The H-infinity norm's relative accuracy. The iteration is quadratic, so the limit is not met.
@@ -34,6 +35,9 @@ class ClosedLoop(NamedTuple):
             return np.inf
         A, B, C = _balanced(self)
         gramian = scipy.linalg.solve_continuous_lyapunov(A, -B @ B.T)
+        if change := gramian_coordinates(gramian, C):
+            A, B, C = change[0] @ A @ change[1], change[0] @ B, C @ change[1]
+            gramian = scipy.linalg.solve_continuous_lyapunov(A, -B @ B.T)
         return float(np.sqrt(max(np.trace(C @ gramian @ C.T), 0)))
 
     @property

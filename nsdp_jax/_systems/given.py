@@ -1,13 +1,20 @@
 """A test of stability on the systems as the user gave them, not on a rounded or reduced copy."""
 
+import functools
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 
-from .._numerics.backend import xp
+from .._numerics.backend import is_stepped, xp
+from .._numerics.compilation import by_target
+from .._numerics.control import repeat_times
 from .plant import Design, Plant
 from .realisation import SAME_POLE
+
+# Newton steps for the sign function. Each at least doubles the damping of the lightest mode.
+_SIGN_STEPS = 64
 
 
 class Given(NamedTuple):
@@ -26,6 +33,36 @@ def is_stable(given: Given, K: Any, discrete: bool) -> Array:
     plant = Plant(A, B[:, :0], B, C[:0], C, D[:0, :0], D[:0], D[:, :0])
     A = Design(plant, D, discrete).widened(order).close(K)[0]
     A = A - np.diag(discrete * (np.arange(len(A)) >= len(given.A))).astype(A.dtype)
+    by_poles = functools.partial(_by_poles, discrete=discrete)
+    if is_stepped():
+        return by_poles(A, dropped)
+    like = jax.ShapeDtypeStruct((), bool)
+    return by_target(by_poles, functools.partial(_by_sign, discrete=discrete), like, A, dropped)
+
+
+def _by_sign(A: Array, dropped: Array, discrete: bool) -> Array:
+    """The same test without `eigvals`, which cannot be exported for a GPU.
+
+    The trace of the matrix sign function counts the unstable poles (Roberts, 1980). The line
+    between them and the stable ones passes to the right of any dropped pole that is unstable only
+    by rounding.
+    """
+    identity = xp.eye(len(A), dtype=A.dtype)
+    if discrete:  # the Cayley transform
+        A, dropped = A @ xp.linalg.inv(2 * identity + A), dropped / (2 + dropped)
+    noise = xp.finfo(A.dtype).eps ** 0.75 * xp.abs(A).max()
+    line = 2 * noise * xp.any(xp.abs(dropped.real) <= noise)
+
+    def newton(S: Array) -> Array:
+        inverse = xp.linalg.inv(S)
+        factor = xp.sqrt(xp.linalg.norm(inverse) / xp.linalg.norm(S))
+        return (factor * S + inverse / factor) / 2
+
+    unstable = (len(A) + xp.trace(repeat_times(_SIGN_STEPS, newton, A - line * identity))) / 2
+    return unstable < xp.sum(dropped.real > line) + 0.5
+
+
+def _by_poles(A: Array, dropped: Array, discrete: bool) -> Array:
     poles = xp.linalg.eigvals(xp.nan_to_num(A))
     growth = poles.real + discrete * xp.abs(poles) ** 2 / 2  # (|1 + p|^2 - 1) / 2 if sampled
     noise = xp.finfo(A.dtype).eps ** 0.75 * xp.abs(poles).max()

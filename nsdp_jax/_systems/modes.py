@@ -13,6 +13,8 @@ from .realisation import reachable
 
 # Against the plant's own speeds and Gramians, this much counts as none.
 SLIGHT = 1e-6
+# The most sweeps of balancing. Each about halves the imbalance, in logarithms.
+_SWEEPS = 200
 
 
 class Lyapunov:
@@ -54,11 +56,54 @@ def _unit(matrix: np.ndarray, axis: int | None = None) -> np.ndarray:
     return matrix / np.where(size > 0, size, 1)
 
 
+def state_sizes(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> np.ndarray:
+    """Powers of 2, in units of which each state is driven about as strongly as it acts.
+
+    This balances [[A, B], [C, 0]] (Osborne, 1960), so it undoes any units that the states had. A
+    state that only drives, or is only driven, is sized so that it does that at the plant's fastest
+    rate.
+    """
+    speed = np.abs(np.linalg.eigvals(A)).max() or 1.0
+    links = np.block([[np.abs(A), np.abs(B).sum(1)[:, None]], [np.abs(C).sum(0), 0]])
+    np.fill_diagonal(links, 0)
+    scale = np.ones(len(links))
+    for _ in range(_SWEEPS):
+        before = scale.copy()
+        for i in range(len(links)):
+            driven, acts = links[i] @ scale, links[:, i] @ (1 / scale)
+            if driven or acts:
+                both = driven and acts
+                scale[i] = (driven / acts) ** 0.5 if both else driven / speed or speed / acts
+        if np.all(np.abs(np.log(scale / before * before[-1] / scale[-1])) < 0.05):
+            break
+    return 2.0 ** np.round(np.log2(scale[:-1] / scale[-1]))
+
+
+def rescaled(design: Design) -> tuple[Design, np.ndarray]:
+    """The same plant, exactly, in the `state_sizes`; and those."""
+    _, B1, B, C1, C, *_ = design.plant
+    scale = state_sizes(design.motion(design.plant.A), np.hstack([B1, B]), np.vstack([C1, C]))
+    return design.transformed(np.diag(1 / scale), np.diag(scale)), scale
+
+
+def gramian_coordinates(X: np.ndarray, C: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    """T and its inverse with T X T' near I, if the terms of tr(C X C') cancel; else None.
+
+    With two close modes C is large, and that trace loses twice as many digits as C T^-1 does.
+    """
+    if np.vdot(np.abs(C) @ np.abs(X), np.abs(C)) * SLIGHT <= abs(np.vdot(C @ X, C)):
+        return None
+    sizes = np.sqrt(np.where(X.diagonal() > 0, X.diagonal(), 1))
+    values, vectors = np.linalg.eigh(X / np.outer(sizes, sizes))
+    roots = np.sqrt(np.maximum(values, SLIGHT**2))
+    return (vectors / roots).T / sizes, sizes[:, None] * vectors * roots
+
+
 def balancing(design: Design) -> np.ndarray:
     """Coordinates T x in which the states are as easy to drive as to see, the easiest first."""
     A = design.motion(design.plant.A)
     shifted = A - (max(np.linalg.eigvals(A).real.max(), 0) + rate(design)) * np.eye(len(A))
-    T = np.diag(1 / scipy.linalg.matrix_balance(A, permute=False, separate=True)[1][0])
+    T = np.diag(1 / lapack.dgebal(A, scale=1)[3])
     # A floor lets hidden modes be balanced. It depends on the coordinates, hence the second pass.
     for _ in range(2):
         inverse = np.linalg.inv(T)
@@ -113,8 +158,8 @@ def movable_part(design: Design) -> tuple[Design, np.ndarray]:
     kept = _linked(whole, B) & _linked(whole.T, C.T)
     A, B, C = whole[kept][:, kept], B[kept], C[:, kept]
     if kept.any():
-        A, _, _, scale, _ = lapack.dgebal(A, scale=1)
-        B, C = B / scale[:, None], C * scale
+        scale = state_sizes(A, B, C)
+        A, B, C = A * scale / scale[:, None], B / scale[:, None], C * scale
         V = reachable(A, B, SLIGHT**2)
         V = V @ reachable((V.T @ A @ V).T, (C @ V).T, SLIGHT**2)
         A, B, C = V.T @ A @ V, V.T @ B, C @ V

@@ -30,7 +30,8 @@ def common_step(steps: Sequence[Any]) -> Any:
             f"The time steps differ: dt is {' and '.join(map(str, dict.fromkeys(stated)))}. "
             "Sample every plant at one step, with `control.c2d`."
         )
-    return (numbers or stated or [0])[0]
+    dt = (numbers or stated or [0])[0]
+    return dt.item() if hasattr(dt, "item") else dt
 
 
 def _realised(system: Any, discrete: bool) -> Matrices:

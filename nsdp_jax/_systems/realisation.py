@@ -17,6 +17,9 @@ import scipy.optimize
 _SAME_RESPONSE, _WORST_RESPONSE = 1e-7, 1e-2
 # Two poles are one if they differ by this share. A repeated one splits widely under rounding.
 SAME_POLE = 1e-2
+# A zero cancels a pole that is within the first share of itself, or the second of the fastest pole.
+# An entry of the response is rounding error if it is the second share of its row and its column.
+_COMMON, _NOISE = 1e-10, 1e-14
 
 
 class Realisation(NamedTuple):
@@ -42,6 +45,19 @@ def _polynomials(system: Any, i: int, j: int) -> list[np.ndarray]:
     return [np.trim_zeros(np.ravel(p[i][j]), "f") for p in (system.num, system.den)]
 
 
+def _cancelled(top: np.ndarray, bottom: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Without the factors that both have, to rounding. `control.tf` leaves such, as s / s."""
+    zeros, poles = np.roots(top), np.roots(bottom)
+    apart = np.abs(zeros[:, None] - poles)
+    common = apart <= _COMMON * np.abs(poles) + _NOISE * np.abs(poles).max(initial=0)
+    rows, columns = scipy.optimize.linear_sum_assignment(~common)
+    rows, columns = (places[common[rows, columns]] for places in (rows, columns))
+    if not rows.size:
+        return top, bottom
+    rest = lambda p, roots, lost: p[0] * np.atleast_1d(np.poly(np.delete(roots, lost))).real
+    return rest(top, zeros, rows), rest(bottom, poles, columns)
+
+
 def whole(system: Any, discrete: bool) -> Realisation:
     """With each entry's own states. `control.ss` needs Slycot if there are several inputs."""
     D = np.zeros((system.noutputs, system.ninputs))
@@ -53,6 +69,7 @@ def whole(system: Any, discrete: bool) -> Realisation:
                 f"The transfer function from input {j} to output {i} is improper: it has more "
                 "zeros than poles. Give the weight a fast pole for each extra zero."
             )
+        top, bottom = _cancelled(top, bottom)
         top = np.pad(top, (len(bottom) - len(top), 0)) / bottom[0]
         D[i, j], rest = top[0], top[1:] - top[0] * bottom[1:] / bottom[0]
         if rest.any():
@@ -62,7 +79,7 @@ def whole(system: Any, discrete: bool) -> Realisation:
     if not blocks:
         raise ValueError("The system has no states.")
     A, B, C = scipy.linalg.block_diag(*blocks), np.vstack(inputs), np.hstack(outputs)
-    A, (scale, _) = scipy.linalg.matrix_balance(A, permute=False, separate=True)
+    A, _, _, scale, _ = scipy.linalg.lapack.dgebal(A, scale=1)
     return Realisation(A, B / scale[:, None], C * scale, D)
 
 
@@ -108,6 +125,8 @@ def minimal(system: Any, discrete: bool) -> Realisation:
     points = _beside_the_poles(A, discrete)
     response = full.response(points)
     sizes = np.where(response != 0, np.abs(response), np.abs(response).max())
+    beside = np.minimum(np.abs(response).max(1)[:, None], np.abs(response).max(2)[..., None])
+    sizes = np.maximum(sizes, 100 * _NOISE / _SAME_RESPONSE * beside)
     # An error in one entry's copy of a pole spreads to the others that share it.
     noise = _uncertainty(system, points + discrete).max((1, 2), keepdims=True)
     allowed = np.clip(noise, _SAME_RESPONSE, _WORST_RESPONSE)

@@ -12,7 +12,7 @@ from .peaks import Peaks
 from .poles import guards
 from .requirements import Norm
 from .slots import Slots
-from .task import Point
+from .task import ROUNDING, Point
 
 # The least eigenvalue of the metric, once it has a unit diagonal.
 _FLOOR = 1e-6
@@ -20,6 +20,8 @@ _FLOOR = 1e-6
 _LIGHT = 0.1
 # The sizes of the ports stay within this factor of those that balance the loop gain.
 _IMBALANCE = 64
+# The slope to which `_loosened` raises a slot.
+_LEAST_SLOPE = 0.03
 
 
 def _gram(changes: np.ndarray) -> np.ndarray:
@@ -61,6 +63,24 @@ def _metric(point: Point, E: np.ndarray) -> np.ndarray:
     return metric
 
 
+def _loosened(slots: Slots) -> Slots:
+    """For a limit that every controller meets exactly at one frequency, as |T(0)| = 1 does.
+
+    That slot has no interior, so it gets the value 0. Those beside it have slopes that vanish with
+    their distance, and so multipliers that grow without limit. They are scaled up about their
+    level.
+    """
+    slopes = np.abs(slots.first).max(-1, initial=0)
+    pinned = (slopes <= ROUNDING) & (np.abs(slots.value - 1) <= 2 * ROUNDING)
+    if not pinned.any():
+        return slots
+    factor = np.maximum(_LEAST_SLOPE / np.maximum(slopes.max((1, 2)), ROUNDING), 1)
+    factor, identity = np.where(pinned.any((1, 2)), 1, factor), np.eye(slots.value.shape[-1])
+    moved = slots._replace(value=np.where(pinned, 0, slots.value) - identity)
+    value, *rest = ((part.T * factor).T for part in moved)
+    return Slots(value + identity, *rest)
+
+
 class Chart:
     """theta + basis d + bend[d, d] keeps the feedthrough at zero, to second order."""
 
@@ -99,7 +119,8 @@ class Chart:
         """Of one requirement, for each plant."""
         more = lambda measure: (earlier,) if isinstance(measure, Peaks) else ()
         found = (m.slots(self.directions, level, *more(m)) for m in self.point.measures[row])
-        return [list(map(self._chained, parts)) for parts in found]
+        chained = [list(map(self._chained, parts)) for parts in found]
+        return [list(map(_loosened, parts)) for parts in chained] if row else chained
 
     def bounds(self, radius: float) -> list[Slots]:
         """Those that a step could reach."""

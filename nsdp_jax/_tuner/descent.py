@@ -115,7 +115,10 @@ class Descent:
             self.point, self.chart = trial, None
 
     def _is_over(self) -> bool:
-        return self.point.feasible if self.restoring else not self.point.values[0] > 0
+        if self.point.feasible if self.restoring else not self.point.values[0] > 0:
+            return True
+        self.chart = self.chart or Chart(self.point)
+        return not len(self.chart.directions)
 
     def run(self, enough: float = 0.0) -> End:
         """`enough` is a gain so small that the descent may end, though it has not converged."""

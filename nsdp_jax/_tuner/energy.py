@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._systems.modes import Lyapunov
+from .._systems.modes import Lyapunov, gramian_coordinates
 from .._systems.plant import Design, Plant
 from .loop import Loop, channel
 from .requirements import Norm
@@ -23,12 +23,18 @@ class Energy:
 
     def __init__(self, loop: Loop, norm: Norm) -> None:
         design = channel(loop.continuous, norm)
-        self._design = _filtered(design) if loop.discrete else design
+        self._solve(_filtered(design) if loop.discrete else design)
+        if self._equation.stable and (
+            change := gramian_coordinates(self._X, self._design.plant.C1)
+        ):
+            self._solve(self._design.transformed(*change))
         plant = self._design.plant
-        self._equation = Lyapunov(plant.A)
-        self._X = self._equation.solve(plant.B1 @ plant.B1.T)
         value = np.vdot(plant.C1 @ self._X, plant.C1)
         self.value = abs(value) if self._equation.stable else np.inf
+
+    def _solve(self, design: Design) -> None:
+        self._design, self._equation = design, Lyapunov(design.plant.A)
+        self._X = self._equation.solve(design.plant.B1 @ design.plant.B1.T)
 
     def slots(self, E: np.ndarray, level: float) -> list[Slots]:
         (_, B1, B, C1, C, _, D12, D21), D22, _ = self._design
@@ -38,7 +44,7 @@ class Energy:
         # Each is the half of the gradient's change along a direction that the Hessian needs.
         moved = np.array([U @ self._equation.solve(2 * _symmetric(B @ e @ V)) @ C.T for e in E])
         direct = D12.T @ D12 @ E @ (C @ X @ C.T) + B.T @ P @ B @ E @ (D21 @ D21.T)
-        changes = 2 * moved + direct + gradient @ E.mT @ D22.T
+        changes = 2 * moved.reshape(E.shape) + direct + gradient @ E.mT @ D22.T
         second = np.tensordot(changes, E, ((1, 2), (1, 2)))
         term = Taylor(self.value, np.tensordot(E, gradient, 2), second, gradient)
         return scalar_slots([term.affine(1 / level)])

@@ -50,6 +50,11 @@ class Peaks:
         every = np.append(self._tops, heights)
         self.value, self.worst = every.max(), np.append(self.frequencies, grid)[every.argmax()]
 
+    @property
+    def ends(self) -> np.ndarray:
+        """The squared gain at the frequencies 0 and infinity."""
+        return self._swept[[0, -1]]
+
     def _heights(self, w: np.ndarray) -> np.ndarray:
         T = self._loop.response(self._plant.B1, self._plant.C1, self._plant.D11, w)[0]
         if 1 in T.shape[1:]:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.optimize
 
+from .._systems.realisation import SAME_POLE
 from .loop import Loop
 from .requirements import Poles
 from .slots import Slots, Taylor, scalar_slots
@@ -21,6 +22,8 @@ _CLOSE = 0.8
 _MOST, _FAR = 8, 5.0
 # A guard leaves a pole this share of its distance to instability.
 _LEFT = 0.1
+# The error to expect in a pole, beside its size; and, squared, beside the fastest pole.
+_ROUNDING = 1e-7
 
 
 def _clusters(loop: Loop, among: np.ndarray) -> list[list[int]]:
@@ -82,13 +85,24 @@ def guards(loop: Loop, E: np.ndarray, radius: float) -> list[Slots]:
     return scalar_slots(terms)
 
 
+def _unmoved(poles: np.ndarray, fixed: np.ndarray) -> np.ndarray:
+    """The places of the poles that are still at one of the `fixed`, to rounding.
+
+    Rounding splits k equal poles by the k-th root of its size.
+    """
+    apart = np.abs(poles[:, None] - fixed)
+    rows, columns = scipy.optimize.linear_sum_assignment(apart)
+    copies = np.sum(apart[:, columns] <= SAME_POLE * np.abs(fixed[columns]), 0).clip(1)
+    allowed = _ROUNDING ** (1 / copies) * np.abs(fixed[columns])
+    return rows[apart[rows, columns] <= allowed + _ROUNDING**2 * np.abs(poles).max()]
+
+
 class Region:
     """`value` is at most 1 if the poles are inside. Those that match `fixed` ones are left out."""
 
     def __init__(self, loop: Loop, wanted: Poles, fixed: np.ndarray, dt: float) -> None:
         self._loop, self._wanted, self._dt = loop, wanted, dt or 1.0
-        matched = scipy.optimize.linear_sum_assignment(np.abs(loop.poles[:, None] - fixed))[0]
-        self._movable = np.delete(np.arange(len(loop.poles)), matched)
+        self._movable = np.delete(np.arange(len(loop.poles)), _unmoved(loop.poles, fixed))
         angles = np.angle(1 + loop.poles) if loop.discrete else loop.poles.imag
         self._rates = (1j * angles - loop.decays)[self._movable] / self._dt
         self.decay = float(np.min(-self._rates.real, initial=np.inf))

@@ -46,6 +46,8 @@ def plant_gradients(end: End) -> list[np.ndarray]:
     if not (end.point.feasible and point.measures and point.values[0] > 0):
         return [np.full(shape, np.nan) for shape in shapes]
     chart, task = Chart(point), point.task
+    if not len(chart.directions):
+        return [np.full(shape, np.nan) for shape in shapes]
     error, _, step = examine(chart, end, False, False)
     multipliers = iter(step.multipliers.goals + step.multipliers.limits)
     gradients = np.zeros((len(plants), *point.K.shape))

@@ -15,6 +15,9 @@ from .requirements import H2, Hinf, Norm, Requirement
 
 # A squared norm aims this share below its bound, so that it is met when its slots nearly hold.
 _MARGIN = 1e-7
+# A norm meets its bound if it passes it by no more than this share, the accuracy of the norm
+# itself. With an integrator, |T(0)| is exactly 1 for every controller.
+ROUNDING = 1e-9
 # A feedthrough this small against its own terms has been cancelled.
 _CANCELLED = 1e-11
 
@@ -126,9 +129,17 @@ class Point:
 
     @functools.cached_property
     def levels(self) -> np.ndarray:
-        """What each limit's value is to stay under."""
-        level = lambda limit: limit.bound**2 * (1 - _MARGIN) if isinstance(limit, Norm) else 1
-        return np.array(list(map(level, self.task.limits)))
+        """What each limit's value is to stay under: its bound, less a margin if there is room."""
+
+        def level(limit: Requirement, row: list[Any]) -> float:
+            if not isinstance(limit, Norm):
+                return 1
+            ends = np.array([m.ends for m in row if isinstance(m, Peaks)])
+            pinned = np.any(np.abs(ends / limit.bound**2 - 1) <= 2 * ROUNDING)
+            return limit.bound**2 * (1 if pinned else 1 - _MARGIN)
+
+        rows = self.measures[1:] or [[]] * len(self.task.limits)
+        return np.array(list(map(level, self.task.limits, rows)))
 
     @property
     def values(self) -> np.ndarray:
@@ -146,7 +157,9 @@ class Point:
     @property
     def missed(self) -> list[int]:
         """The places in `task.limits` of those that do not hold as the user gave them."""
-        holds = lambda limit, m: m.holds if isinstance(m, Region) else m.value <= limit.bound**2
+        holds = lambda limit, m: (
+            m.holds if isinstance(m, Region) else m.value <= (limit.bound * (1 + ROUNDING)) ** 2
+        )
         rows = enumerate(zip(self.task.limits, self.measures[1:], strict=True))
         return [i for i, (limit, row) in rows if not all(holds(limit, m) for m in row)]
 

@@ -4,13 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._judge.first_order import acceptable_error
+from .._judge.results import NAMES, Findings
 from .chart import Chart
 from .descent import MOST_STEPS, End, priced_step
 from .model import Step
 from .task import Point
 
 # As in `solve`: the relative errors that are `successful` and `acceptable`.
-_TOL, _ACCEPTABLE = 1e-7, 1e-3
+_TOL = 1e-7
+_ACCEPTABLE = acceptable_error(_TOL)
 # Only in a region of the first radius does a model's minimum rule out negative curvature.
 _RADII = 0.03, 1e-3, 3e-5
 # A norm this small against the plant's own is zero, and so a global minimum.
@@ -51,15 +54,22 @@ def result_of(end: End) -> str:
     """For a point whose loops are stable, and whose norms are verified."""
     point = end.point
     if point.feasible and _is_zero(point):
-        return "successful"
+        return NAMES[Findings(successful=True).code]
     chart, restoring = Chart(point), not point.feasible
-    error, second_order, _ = examine(chart, end, restoring, False)
-    if error <= _TOL and second_order and not end.at_infinity:
-        return "locally_infeasible" if restoring else "successful"
+    error, second_order = 0.0, True
+    if len(chart.directions):
+        error, second_order, _ = examine(chart, end, restoring, False)
+    minimum = error <= _TOL and second_order and not end.at_infinity
     if error > _ACCEPTABLE:
         error = examine(chart, end, restoring, True).error
-    if restoring and error <= _ACCEPTABLE * min(1, point.excess - 1):
-        return "locally_infeasible"
-    if not restoring and error <= _ACCEPTABLE:
-        return "acceptable"
-    return "max_steps_reached" if end.steps >= MOST_STEPS else "stalled"
+    # A miss within the accuracy of the model shows no conflict.
+    miss = point.excess - 1 if point.excess - 1 > 100 * _TOL else 0
+    findings = Findings(
+        successful=minimum and not restoring,
+        locally_infeasible=restoring
+        and miss > 0
+        and (minimum or error <= _ACCEPTABLE * min(1, miss)),
+        acceptable=not restoring and error <= _ACCEPTABLE,
+        max_steps_reached=end.steps >= MOST_STEPS,
+    )
+    return NAMES[findings.code]

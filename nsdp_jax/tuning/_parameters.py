@@ -151,13 +151,11 @@ class Parameters:
             curved = bool(self.start.size) and dependence(along, self.start)
         first = lambda theta: jnp.moveaxis(jax.jacfwd(gain_of)(theta), -1, 0)
         both = _on_host(lambda theta: (gain_of(theta), first(theta)))
-        if curved:
-            second = _on_host(lambda theta: jnp.moveaxis(jax.jacfwd(first)(theta), -1, 0))
-            return Family(lambda t: both(t)[0], lambda t: both(t)[1], second, self.low, self.high)
-        origin, slopes = both(np.zeros_like(self.start))
-        rows = slopes.reshape(len(slopes), origin.size)
-        affine = lambda theta: origin + (theta @ rows).reshape(origin.shape)
-        return Family(affine, lambda _: slopes, None, self.low, self.high)
+        # The gain is always the controller's own. A constant derivative does not make it affine, as
+        # `stop_gradient` and `where` show.
+        second = _on_host(lambda theta: jnp.moveaxis(jax.jacfwd(first)(theta), -1, 0))
+        gain_at, first_at = (lambda theta: both(theta)[0]), (lambda theta: both(theta)[1])
+        return Family(gain_at, first_at, second if curved else None, self.low, self.high)
 
 
 def _is_regular(rows: list[Any]) -> bool:

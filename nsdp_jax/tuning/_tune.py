@@ -10,12 +10,13 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .. import SolveError
+from .._judge.results import NAMES, Findings
 from .._numerics.backend import stepping
 from .._numerics.poison import opaque_one
 from .._numerics.threads import blas_threads
 from .._systems.closed_loop import loop_of
 from .._systems.given import is_stable
-from .._systems.modes import movable_part
+from .._systems.modes import movable_part, rescaled
 from .._tuner.descent import End
 from .._tuner.requirements import Hinf, Norm, Poles
 from .._tuner.search import ROUGHLY, Search, improve
@@ -49,7 +50,9 @@ def _checked(minimise: Any, subject_to: Any, plants: list[Read]) -> tuple[Any, .
 
 
 def _task(read: list[Read], dt: Any, family: Any, order: int, *requirements: Any) -> Task:
-    plants, has_region = [r.design for r in read], any(isinstance(r, Poles) for r in requirements)
+    """In units of the states that are the plant's own, whichever the user chose."""
+    plants = [rescaled(each.design)[0] for each in read]
+    has_region = any(isinstance(r, Poles) for r in requirements)
     fixed = [movable_part(plant)[1] for plant in plants] if has_region else None
     return Task(plants, order, family, requirements[0], requirements[1:], fixed, float(dt))
 
@@ -71,15 +74,19 @@ def _search(task: Task, start: np.ndarray, restarts: int) -> tuple[Search, End |
     return search, end
 
 
-def _loops(point: Point) -> list[Any]:
-    return [loop_of(design, point.K) for design in point.designs] if point.loops else []
+def _loops(point: Point, read: list[Read]) -> list[Any]:
+    """On the plants as given."""
+    designs = (each.design.widened(point.task.order) for each in read)
+    return [loop_of(design, point.K) for design in designs] if point.loops else []
 
 
 def _with_derivative(design: Design, read: list[Read], gradients: list[np.ndarray]) -> Design:
     """The objective gets its first derivative. Every other one is NaN, since 0 would be wrong."""
     leaves, slopes = [], []
     for plant, gradient in zip(read, gradients, strict=True):
-        n = len(plant.design.plant.A)
+        n, scale = len(plant.design.plant.A), rescaled(plant.design)[1]
+        rows, columns = (np.pad(scale, (0, size - n), constant_values=1) for size in gradient.shape)
+        gradient = gradient / rows[:, None] * columns
         blocks = gradient[:n, :n], gradient[:n, n:], gradient[n:, :n], gradient[n:, n:]
         for matrix, block in zip(plant.matrices or (), blocks, strict=False):
             leaves.append(jnp.broadcast_to(jnp.asarray(matrix, float), block.shape).ravel())
@@ -151,8 +158,8 @@ def tune(
         point = search.start if end is None else end.point
         with stepping():
             as_given = all(is_stable(g, point.K, bool(dt)) for each in read for g in each.given)
-        stable = end is not None and as_given
-        status = result_of(end) if end and stable else "stalled"
+            stable = end is not None and as_given
+            status = result_of(end) if end and stable else NAMES[Findings().code]
         gradients = (
             plant_gradients(end or End(point, point, 0, np.zeros(0), 0, False)) if traced else []
         )
@@ -162,8 +169,8 @@ def tune(
             controller=(K[:order, :order], K[:order, order:], K[order:, :order], K[order:, order:]),
             objective=measured(point, 0),
             values=tuple(measured(point, 1 + index) for index in range(len(limits))),
-            loops=_loops(point),
-            first_loops=_loops(search.start),
+            loops=_loops(point, read),
+            first_loops=_loops(search.start, read),
             minimise=minimise,
             subject_to=limits,
             dt=dt,
