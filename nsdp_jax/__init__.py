@@ -4,10 +4,10 @@ from ._api.batch import multistart, solve_batch
 from ._api.check import check_optimality
 from ._api.solution import History, Interrupted, Residuals, Solution, SolveError, Stats
 from ._api.solve import solve
+from ._judge.results import RESULTS
 from ._methods.settings import AugmentedLagrangian, PenaltyMethod, TrustRegion
 from ._model.penalty import exact_penalty, infeasibility, penalty, psd_penalty, quadratic_penalty
 from ._model.problem import Constraints, Interior, Problem, Symmetric
-from ._model.results import RESULTS
 from ._numerics.compilation import compiler_options
 
 # The builders use the names above, so they come last.

@@ -20,12 +20,14 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ._numerics.arrays import (
+    adjoint,
     diagonal,
     eps,
     from_basis,
     from_spectrum,
     hermitian_part,
     into_basis,
+    matmul,
     tiny,
 )
 from ._numerics.backend import tracing
@@ -36,6 +38,7 @@ from ._numerics.differences import (
     first_differences,
     second_differences,
 )
+from ._numerics.linalg import cholesky, inverse_of_factor
 from ._numerics.quartic import frozen_eigh, last_derivative
 
 __all__ = ["apply", "entropy", "logdet", "logm", "relative_entropy", "sqrtm"]
@@ -146,10 +149,35 @@ def sqrtm(X: ArrayLike) -> Array:
         return _apply(jnp.sqrt, X, _rounded(values), vectors)
 
 
+@jax.custom_jvp
+def _inverse(X: Array, upper: Array) -> Array:
+    """Of X = U* U. JAX's own rules for a factor call LAPACK in a way that can deadlock."""
+    inverse = inverse_of_factor(upper)
+    return matmul(inverse, adjoint(inverse))
+
+
+@_inverse.defjvp
+def _inverse_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    with tracing():
+        inverse = _inverse(*primals)
+        return inverse, -into_basis(inverse, tangents[0])
+
+
+@jax.custom_jvp
+def _logdet(X: Array, upper: Array) -> Array:
+    return 2 * jnp.sum(jnp.log(jnp.real(diagonal(upper))), -1)
+
+
+@_logdet.defjvp
+def _logdet_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    with tracing():
+        return _logdet(*primals), _inner(_inverse(*primals), tangents[0])
+
+
 def logdet(X: ArrayLike) -> Array:
     """log det X for a positive definite matrix. Unlike `slogdet`, it is NaN past the boundary."""
     with tracing():
-        return 2 * jnp.sum(jnp.log(jnp.real(diagonal(jnp.linalg.cholesky(_matrix(X))))), -1)
+        return _logdet(X := _matrix(X), cholesky(lax.stop_gradient(X)))
 
 
 def _inner(X: Array, Y: Array) -> Array:

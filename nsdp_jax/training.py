@@ -9,6 +9,7 @@ and -<dG, Z> is added to the gradient. gamma follows the loss, so that |M| stays
 delta follows the noise, so that most iterates are feasible.
 """
 
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -21,7 +22,8 @@ from jaxtyping import PyTree
 
 from ._model.cones import Layout, Stacks, evaluate_constraints
 from ._model.problem import Problem
-from ._numerics.arrays import eps, from_spectrum, largest, tiny
+from ._model.program import as_cones
+from ._numerics.arrays import all_finite, eps, from_spectrum, largest, tiny
 from ._numerics.backend import tracing
 from ._numerics.control import select
 from ._numerics.linalg import eigh, is_positive_definite
@@ -36,6 +38,9 @@ _DEPTH = 0.03
 _MOST = 2.0
 # The margin's factors after an infeasible iterate and a feasible one. They balance at one in ten.
 _WIDEN, _NARROW = 1.1, 0.99
+_NOT_SYMMETRIC = (
+    "A matrix that `psd` returned is not symmetric, or not Hermitian. Look for a missing transpose."
+)
 
 
 class _State(NamedTuple):
@@ -44,7 +49,32 @@ class _State(NamedTuple):
     weight: Array  # gamma
     least_weight: Array  # 0 until a gradient has been seen
     margin: Array  # delta
-    feasible: PyTree  # the last parameters that were; NaN until then
+    feasible: PyTree  # the last parameters that were; +inf until then; -inf once G is not symmetric
+
+
+def _arrays_of(params: PyTree) -> PyTree:
+    inexact = lambda leaf: eqx.is_inexact_array(leaf) or isinstance(leaf, float | complex)
+    return jax.tree.map(jnp.asarray, eqx.filter(params, inexact))
+
+
+def _for_each(function: Callable[[Any, Any], Any], first: PyTree, second: PyTree) -> PyTree:
+    """`function` of each pair of leaves, or None where either tree has None."""
+    both = lambda b, a: None if a is None or b is None else function(a, b)
+    return jax.tree.map(both, second, first, is_leaf=lambda leaf: leaf is None)
+
+
+def _any(test: Callable[[Array], Array], tree: PyTree) -> Array:
+    return jnp.array([test(jnp.real(a)).any() for a in jax.tree.leaves(tree)]).any()
+
+
+def _is_symmetric(values: Stacks) -> Array:
+    """`eigh` would take the symmetric part in silence. If it is known now that it is not, raise."""
+    size = lambda a: jnp.max(jnp.abs(a), (1, 2))
+    skew = [(size(g - g.mT) > 4 * eps(g) ** 0.5 * size(g)).any() for g in values]
+    symmetric = ~jnp.array(skew, bool).any()
+    if not isinstance(symmetric, jax.core.Tracer) and not symmetric:
+        raise ValueError(_NOT_SYMMETRIC)
+    return symmetric
 
 
 def add_constraints(
@@ -53,7 +83,9 @@ def add_constraints(
     """Add to the loss's gradient what holds `psd(params)` PSD and `ineq(params)` nonnegative.
 
     Chain it before the optimiser, and pass `params` to `update`. A learning rate that decays gives
-    the least loss, since the margin shrinks with the noise.
+    the least loss, since the margin shrinks with the noise. A parameter whose gradient is None
+    stays as it is, and +infinity on a diagonal is no bound. Where a constraint or its derivative is
+    not finite, that step follows the loss alone.
 
     ```python
     bound = lambda W: jnp.eye(2) - W.T @ W
@@ -78,22 +110,27 @@ def add_constraints(
     def matrices_of(params: PyTree) -> Callable[[PyTree], Stacks]:
         def matrices(arrays: PyTree) -> Stacks:
             values = evaluate_constraints(problem, eqx.combine(arrays, params), None)
-            return Layout.of(values).flatten(values).psd
+            return as_cones(Layout.of(values), jax.tree.leaves(values)).psd
 
         return matrices
 
     def init(params: PyTree) -> _State:
-        arrays = jax.tree.map(jnp.asarray, eqx.filter(params, eqx.is_inexact_array_like))
-        values, pull = jax.vjp(matrices_of(params), arrays)
-        (changes,) = jax.linear_transpose(pull, values)((jax.tree.map(jnp.conj, arrays),))
+        arrays = _arrays_of(params)
+        with tracing():
+            values, pull = jax.vjp(matrices_of(params), arrays)
+            push = lambda tangent: jax.linear_transpose(pull, values)((tangent,))[0]
+            changes = push(jax.tree.map(jnp.conj, arrays))
+            _is_symmetric(values)
         squares = (
             jnp.sum(g**2 + dg**2, (1, 2), keepdims=True) / g.shape[-1]
             for g, dg in zip(values, changes, strict=True)
         )
-        sizes = tuple(jnp.where(square > 0, jnp.sqrt(square), 1) for square in squares)
+        sizes = tuple(
+            jnp.where((square > 0) & (square < jnp.inf), jnp.sqrt(square), 1) for square in squares
+        )
         zero, nothing = (
             jnp.zeros(()),
-            jax.tree.map(lambda a: jnp.full(a.shape, jnp.nan, a.dtype), arrays),
+            jax.tree.map(lambda a: jnp.full(a.shape, jnp.inf, a.dtype), arrays),
         )
         return _State(
             sizes, tuple(map(jnp.zeros_like, values)), zero, zero, zero + _DEPTH**2, nothing
@@ -104,19 +141,25 @@ def add_constraints(
             raise ValueError(
                 "The constraints need the parameters: call `update(grads, state, params)`."
             )
-        trained = lambda slope, leaf: None if slope is None else jnp.asarray(leaf)
-        arrays = jax.tree.map(trained, gradient, params, is_leaf=lambda leaf: leaf is None)
+        arrays = _arrays_of(params)
+        slopes = _for_each(lambda _, slope: slope, arrays, gradient)
+        if not jax.tree.leaves(slopes):
+            raise ValueError("The gradient is None for every parameter, so nothing can be trained.")
+        trained = lambda tree: _for_each(lambda leaf, _: leaf, tree, slopes)
         with tracing():
             values, pull = jax.vjp(matrices_of(params), arrays)
-            slope = optax.tree.norm(gradient).astype(state.weight.dtype)
-            state = _weighted(state, slope * jnp.maximum(optax.tree.norm(arrays), 1))
-            multipliers, shifts, depth = _excess(state, values)
-            (push,) = pull(multipliers)
+            slope = optax.tree.norm(slopes).astype(state.weight.dtype)
+            new = _weighted(state, slope * jnp.maximum(optax.tree.norm(trained(arrays)), 1))
+            multipliers, shifts, depth = _excess(new, values)
+            push = trained(pull(multipliers)[0])
             # More weight on a push that already outweighs the loss would only blind the optimiser.
             depth = jnp.where(optax.tree.norm(push) > _MOST * slope, _DEPTH, depth)
-            state = _with_margin(_rebalanced(state, shifts, depth), values, arrays)
+            usable = all_finite((push, slope, values))
+            state = select(usable, _rebalanced(new, shifts, depth), state)
+            state = _with_margin(state, values, arrays)
         # As optax asks, a complex gradient comes as the conjugate of JAX's.
-        return jax.tree.map(lambda g, p: g - jnp.conj(p), gradient, push), state
+        pushed = _for_each(lambda p, g: g - jnp.where(usable, jnp.conj(p), 0), push, slopes)
+        return eqx.combine(pushed, gradient), state
 
     return optax.GradientTransformation(init, update)
 
@@ -148,11 +191,13 @@ def _rebalanced(state: _State, shifts: Stacks, depth: Array) -> _State:
 
 
 def _with_margin(state: _State, values: Stacks, arrays: PyTree) -> _State:
-    feasible = jnp.all(jnp.array([is_positive_definite(g) for g in values]))
+    feasible = jnp.all(jnp.array([all_finite(arrays), *map(is_positive_definite, values)]))
     margin = state.margin * jnp.where(feasible, _NARROW, _WIDEN)
+    kept = select(feasible, arrays, state.feasible)
+    sound = _is_symmetric(values) & ~_any(jnp.isneginf, state.feasible)
     return state._replace(
         margin=jnp.clip(margin, eps(margin) ** 0.75, _DEPTH),
-        feasible=select(feasible, arrays, state.feasible),
+        feasible=jax.tree.map(lambda a: jnp.where(sound, a, -jnp.inf), kept),
     )
 
 
@@ -166,7 +211,17 @@ def last_feasible(state: optax.OptState, params: PyTree) -> PyTree:
     found = list(filter(is_ours, jax.tree.leaves(state, is_leaf=is_ours)))
     if len(found) != 1:
         raise ValueError(f"The optimiser must hold one `add_constraints`, but holds {len(found)}.")
-    arrays = found[0].feasible
-    never = jnp.any(jnp.array([jnp.isnan(a).any() for a in jax.tree.leaves(arrays)]))
+    is_masked = lambda node: isinstance(node, optax.MaskedNode)
+    arrays = jax.tree.map(
+        lambda a: None if is_masked(a) else a, found[0].feasible, is_leaf=is_masked
+    )
+    not_finite = lambda a: ~jnp.isfinite(a)
+    if not isinstance(broken := _any(not_finite, _arrays_of(params)), jax.core.Tracer) and broken:
+        warnings.warn(
+            "The parameters hold NaN or infinity, so training has broken down. The last feasible "
+            "ones are from before that. Check the loss and its gradient.",
+            stacklevel=2,
+        )
     message = "No iterate has met the constraints. Train for longer, or check that they can be met."
-    return eqx.combine(eqx.error_if(arrays, never, message), params)
+    arrays = eqx.error_if(arrays, _any(jnp.isneginf, arrays), _NOT_SYMMETRIC)
+    return eqx.combine(eqx.error_if(arrays, _any(not_finite, arrays), message), params)

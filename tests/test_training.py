@@ -6,6 +6,7 @@ import optax
 import pytest
 
 import nsdp_jax as nsdp
+from nsdp_jax import training
 from nsdp_jax.training import add_constraints, last_feasible
 
 STEPS = 3000
@@ -119,3 +120,59 @@ def test_complex_parameters_with_the_conjugate_gradient():
     start = jnp.zeros((), complex)
     z, state = jax.lax.fori_loop(0, 2000, step, (start, optimiser.init(start)))
     assert abs(last_feasible(state, z) - (0.6 + 0.8j)) < 1e-2
+
+
+def trained(constraints, start, gradient):
+    optimiser = optax.chain(constraints, optax.adam(optax.cosine_decay_schedule(2e-2, 2000)))
+
+    def step(_, carry):
+        updates, state = optimiser.update(gradient(carry[0]), carry[1], carry[0])
+        return eqx.apply_updates(carry[0], updates), state
+
+    w, state = jax.lax.fori_loop(0, 2000, step, (start, optimiser.init(start)))
+    return training.last_feasible(state, w)
+
+
+@pytest.mark.parametrize(
+    "constraint",
+    [
+        {"ineq": lambda w: jnp.array([1, jnp.inf]) - w},
+        {"psd": lambda w: jnp.diag(jnp.array([1, jnp.inf]) - w)},
+        {"ineq": lambda w: 1 - jnp.sqrt(w[0] ** 2)},  # its derivative is NaN at the start
+    ],
+)
+def test_what_is_not_finite_does_not_reach_the_parameters(constraint):
+    found = trained(training.add_constraints(**constraint), jnp.zeros(2), lambda w: w - 3)
+    np.testing.assert_allclose(found, [1, 3], atol=0.05)
+
+
+def test_a_parameter_without_a_gradient_stays_as_it_is():
+    held = training.add_constraints(ineq=lambda p: p["top"] - p["w"])
+    params = {"w": jnp.array(1.5), "top": jnp.array(1.0)}
+    updates, _ = held.update({"w": jnp.array(-1.0), "top": None}, held.init(params), params)
+    assert updates["top"] is None and updates["w"] > -1
+    with pytest.raises(ValueError, match="None"):
+        held.update({"w": None, "top": None}, held.init(params), params)
+
+
+def test_a_matrix_that_is_not_symmetric_is_an_error():
+    skewed = training.add_constraints(psd=lambda W: jnp.eye(2) - W @ W)
+    target = jnp.array([[0.3, 0.5], [0, 0.2]])
+    with pytest.raises(ValueError, match="not symmetric"):
+        skewed.init(target)
+    with pytest.raises(RuntimeError, match="not symmetric"):
+        trained(skewed, jnp.zeros((2, 2)), lambda W: W - target)
+
+
+def test_a_loss_that_turns_nan_gives_a_warning():
+    held, start = training.add_constraints(ineq=lambda w: 9 - w), jnp.ones(1)
+    with pytest.warns(UserWarning, match="NaN"):
+        assert np.isfinite(trained(held, start, lambda w: jnp.sqrt(w)))
+
+
+def test_under_a_mask_and_debug_nans():
+    held = training.add_constraints(ineq=lambda p: 1 - p["w"])
+    optimiser, params = optax.masked(held, {"w": True, "b": False}), {"w": 0.5, "b": 2.0}
+    with jax.debug_nans(True):
+        _, state = jax.jit(optimiser.update)(params, optimiser.init(params), params)
+    assert training.last_feasible(state, params) == params
