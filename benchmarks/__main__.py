@@ -6,7 +6,19 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from . import harness, lipschitz, planted, plots, reliability, scale, speed, synthesis, tuned, waits
+from . import (
+    cone_programs,
+    harness,
+    lipschitz,
+    planted,
+    plots,
+    reliability,
+    scale,
+    speed,
+    synthesis,
+    tuned,
+    waits,
+)
 from .applications import table as applications
 from .classics import table as classics
 from .harness import Row, Settings
@@ -33,6 +45,8 @@ TABLES = {
     "multistart": Table(reliability.multistart, reliability.control_summary),
     "full-order": Table(synthesis.full_order, synthesis.summary),
     "sdplib": Table(reliability.sdplib, reliability.count_right),
+    "cones": Table(cone_programs.tuned, scale.ratios),
+    "cones-held-out": Table(cone_programs.held_out, scale.ratios),
     "trusses": Table(reliability.trusses, reliability.count_right),
     "correlation": Table(speed.correlation, plot=plots.time_against_size),
     "weighted-correlation": Table(speed.weighted_correlation, plot=plots.time_against_size),

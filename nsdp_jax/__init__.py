@@ -4,6 +4,7 @@ from ._api.batch import multistart, solve_batch
 from ._api.check import check_optimality
 from ._api.solution import History, Interrupted, Residuals, Solution, SolveError, Stats
 from ._api.solve import solve
+from ._cones.second_order import norm_at_most
 from ._judge.results import RESULTS
 from ._methods.settings import AugmentedLagrangian, PenaltyMethod, TrustRegion
 from ._model.penalty import exact_penalty, infeasibility, penalty, psd_penalty, quadratic_penalty
@@ -33,6 +34,7 @@ __all__ = [
     "exact_penalty",
     "infeasibility",
     "multistart",
+    "norm_at_most",
     "penalty",
     "polynomial",
     "problems",

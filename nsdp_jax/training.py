@@ -20,13 +20,12 @@ import optax
 from jax import Array
 from jaxtyping import PyTree
 
-from ._model.cones import Layout, Stacks, evaluate_constraints
+from ._model.cones import Cones, Layout, Stacks, evaluate_constraints
 from ._model.problem import Problem
 from ._model.program import as_cones
-from ._numerics.arrays import all_finite, eps, from_spectrum, largest, tiny
+from ._numerics.arrays import all_finite, eps, largest, tiny
 from ._numerics.backend import tracing
 from ._numerics.control import select
-from ._numerics.linalg import eigh, is_positive_definite
 
 __all__ = ["add_constraints", "last_feasible"]
 
@@ -67,10 +66,12 @@ def _any(test: Callable[[Array], Array], tree: PyTree) -> Array:
     return jnp.array([test(jnp.real(a)).any() for a in jax.tree.leaves(tree)]).any()
 
 
-def _is_symmetric(values: Stacks) -> Array:
+def _is_symmetric(values: Cones) -> Array:
     """`eigh` would take the symmetric part in silence. If it is known now that it is not, raise."""
-    size = lambda a: jnp.max(jnp.abs(a), (1, 2))
-    skew = [(size(g - g.mT) > 4 * eps(g) ** 0.5 * size(g)).any() for g in values]
+    size = lambda a: jnp.max(jnp.abs(a).reshape(len(a), -1), 1)
+    skew = values.each(
+        lambda cone, g: (size(g - cone.symmetric(g)) > 2 * eps(g) ** 0.5 * size(g)).any()
+    )
     symmetric = ~jnp.array(skew, bool).any()
     if not isinstance(symmetric, jax.core.Tracer) and not symmetric:
         raise ValueError(_NOT_SYMMETRIC)
@@ -78,9 +79,13 @@ def _is_symmetric(values: Stacks) -> Array:
 
 
 def add_constraints(
-    psd: Callable[[PyTree], PyTree] | None = None, ineq: Callable[[PyTree], PyTree] | None = None
+    psd: Callable[[PyTree], PyTree] | None = None,
+    ineq: Callable[[PyTree], PyTree] | None = None,
+    soc: Callable[[PyTree], PyTree] | None = None,
 ) -> optax.GradientTransformation:
     """Add to the loss's gradient what holds `psd(params)` PSD and `ineq(params)` nonnegative.
+
+    `soc(params)` gives second-order cones, as in `Problem`.
 
     Chain it before the optimiser, and pass `params` to `update`. A learning rate that decays gives
     the least loss, since the margin shrinks with the noise. A parameter whose gradient is None
@@ -102,15 +107,17 @@ def add_constraints(
     assert 0.99 < jnp.linalg.norm(W, 2) <= 1
     ```
     """
-    if psd is None and ineq is None:
-        raise ValueError("Give `psd`, `ineq` or both, each as a function of the parameters.")
+    if psd is None and ineq is None and soc is None:
+        raise ValueError("Give `psd`, `ineq` or `soc`, each as a function of the parameters.")
     with_args: Any = lambda function: function and (lambda x, _: function(x))
-    problem = Problem(lambda x, _: 0.0, psd=with_args(psd), ineq=with_args(ineq))
+    problem = Problem(
+        lambda x, _: 0.0, psd=with_args(psd), ineq=with_args(ineq), soc=with_args(soc)
+    )
 
-    def matrices_of(params: PyTree) -> Callable[[PyTree], Stacks]:
-        def matrices(arrays: PyTree) -> Stacks:
+    def matrices_of(params: PyTree) -> Callable[[PyTree], Cones]:
+        def matrices(arrays: PyTree) -> Cones:
             values = evaluate_constraints(problem, eqx.combine(arrays, params), None)
-            return as_cones(Layout.of(values), jax.tree.leaves(values)).psd
+            return as_cones(Layout.of(values), jax.tree.leaves(values))
 
         return matrices
 
@@ -121,10 +128,10 @@ def add_constraints(
             push = lambda tangent: jax.linear_transpose(pull, values)((tangent,))[0]
             changes = push(jax.tree.map(jnp.conj, arrays))
             _is_symmetric(values)
-        squares = (
-            jnp.sum(g**2 + dg**2, (1, 2), keepdims=True) / g.shape[-1]
-            for g, dg in zip(values, changes, strict=True)
+        mean = lambda cone, g, dg: cone.column(
+            jnp.sum((g**2 + dg**2).reshape(len(g), -1), 1) / cone.order
         )
+        squares = values.each(mean, changes.stacks)
         sizes = tuple(
             jnp.where((square > 0) & (square < jnp.inf), jnp.sqrt(square), 1) for square in squares
         )
@@ -133,7 +140,7 @@ def add_constraints(
             jax.tree.map(lambda a: jnp.full(a.shape, jnp.inf, a.dtype), arrays),
         )
         return _State(
-            sizes, tuple(map(jnp.zeros_like, values)), zero, zero, zero + _DEPTH**2, nothing
+            sizes, tuple(map(jnp.zeros_like, values.stacks)), zero, zero, zero + _DEPTH**2, nothing
         )
 
     def update(gradient: PyTree, state: Any, params: PyTree = None) -> tuple[PyTree, _State]:
@@ -151,7 +158,7 @@ def add_constraints(
             slope = optax.tree.norm(slopes).astype(state.weight.dtype)
             new = _weighted(state, slope * jnp.maximum(optax.tree.norm(trained(arrays)), 1))
             multipliers, shifts, depth = _excess(new, values)
-            push = trained(pull(multipliers)[0])
+            push = trained(pull(values.like(values.eq, multipliers))[0])
             # More weight on a push that already outweighs the loss would only blind the optimiser.
             depth = jnp.where(optax.tree.norm(push) > _MOST * slope, _DEPTH, depth)
             usable = all_finite((push, slope, values))
@@ -171,14 +178,16 @@ def _weighted(state: _State, slope: Array) -> _State:
     return state._replace(weight=jnp.maximum(state.weight, least), least_weight=least)
 
 
-def _excess(state: _State, values: Stacks) -> tuple[Stacks, Stacks, Array]:
+def _excess(state: _State, values: Cones) -> tuple[Stacks, Stacks, Array]:
     """The multipliers Z, the next shifts, and the greatest eigenvalue of any E."""
     multipliers, shifts, spectra = [], [], []
-    for g, size, shift in zip(values, state.sizes, state.shifts, strict=True):
-        spectrum, basis = eigh(shift + state.margin * jnp.eye(g.shape[-1]) - g / size)
+    for cone, g, size, shift in zip(
+        values.kinds, values.stacks, state.sizes, state.shifts, strict=True
+    ):
+        spectrum, basis = cone.eigh(shift + state.margin * cone.identity(g) - g / size)
         spectra.append(excess := jnp.clip(spectrum, 0, _MOST * _DEPTH))
-        multipliers.append(state.weight * from_spectrum(basis, excess**3) / size)
-        shifts.append(shift + _PACE * (from_spectrum(basis, excess) - shift))
+        multipliers.append(state.weight * cone.compose(basis, excess**3) / size)
+        shifts.append(shift + _PACE * (cone.compose(basis, excess) - shift))
     return tuple(multipliers), tuple(shifts), largest(spectra)
 
 
@@ -190,8 +199,10 @@ def _rebalanced(state: _State, shifts: Stacks, depth: Array) -> _State:
     return state._replace(shifts=tuple(kept * shift for shift in shifts), weight=weight)
 
 
-def _with_margin(state: _State, values: Stacks, arrays: PyTree) -> _State:
-    feasible = jnp.all(jnp.array([all_finite(arrays), *map(is_positive_definite, values)]))
+def _with_margin(state: _State, values: Cones, arrays: PyTree) -> _State:
+    feasible = jnp.all(
+        jnp.array([all_finite(arrays), *values.each(lambda cone, g: cone.is_interior(g))])
+    )
     margin = state.margin * jnp.where(feasible, _NARROW, _WIDEN)
     kept = select(feasible, arrays, state.feasible)
     sound = _is_symmetric(values) & ~_any(jnp.isneginf, state.feasible)

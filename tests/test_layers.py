@@ -3,7 +3,17 @@ import ast
 from helpers import ROOT
 
 # Each may import only what follows it.
-LAYERS = ["_api", "_derivatives", "_methods", "_judge", "_steps", "_linear", "_model", "_numerics"]
+LAYERS = [
+    "_api",
+    "_derivatives",
+    "_methods",
+    "_judge",
+    "_steps",
+    "_linear",
+    "_model",
+    "_cones",
+    "_numerics",
+]
 PACKAGE = ROOT / "nsdp_jax"
 
 
@@ -54,7 +64,7 @@ def test_the_judge_reads_nothing_of_a_method():
         "solver",
     }
     for path in (PACKAGE / "_judge").glob("*.py"):
-        assert set(imports(path)) <= {"_judge", "_model", "_numerics"}, path
+        assert set(imports(path)) <= {"_judge", "_model", "_cones", "_numerics"}, path
         nodes = list(ast.walk(ast.parse(path.read_text())))
         modules = {(n.module or "").split(".")[-1] for n in nodes if isinstance(n, ast.ImportFrom)}
         assert not modules & {"merit", "newton", "kernels", "host", "costs"}, path

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from .._model.cones import KINDS
+from .._numerics.backend import stepping
 
 # A constraint is in a conflict if it has this fraction of the weight. The others keep only what
 # the barrier gives every constraint.
@@ -23,8 +24,10 @@ def conflict(solution: Any) -> tuple[str, ...]:
         return ()
     resume = solution._resume
     multipliers, rows = jax.tree.map(np.asarray, (resume.warm.multipliers, resume.rows))
-    sizes = multipliers._replace(psd=tuple(z.diagonal(0, 1, 2) for z in multipliers.psd))
-    parts = resume.layout.split(sizes.map(lambda m, r: np.abs(m) * r, rows))
+    with stepping():
+        parts = list(
+            resume.layout.split(multipliers.diagonals.map(lambda m, r: np.abs(m) * r, rows))
+        )
     weights = [0 if part is None else float(np.sum(part)) for _, part in parts]
     pairs = zip(names_of(solution.constraints), weights, strict=True)
     return tuple(name for name, weight in pairs if weight > _LEAST_WEIGHT * max(weights))

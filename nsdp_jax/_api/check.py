@@ -19,7 +19,6 @@ from .._model.variables import as_arrays
 from .._numerics.arrays import eps, largest
 from .._numerics.backend import stepping, to_device, to_host, tracing, xp
 from .._numerics.compilation import is_sharded, is_untransformed, platform_of
-from .._numerics.linalg import eigh
 from .call import call, prepare_args
 from .run import flatten, variables_of
 from .solution import Residuals
@@ -45,8 +44,7 @@ def _residuals(functions: Functions, x: Array, multipliers: Cones) -> Residuals:
     units = find_units(oracle, at, x_is_typical=False)
     scales, symmetric = measure(oracle, at, units.floor, units.least_objective)
     stationarity, feasibility, jordan = first_order(oracle, at, multipliers)
-    blocks = zip(multipliers.psd, structure.layout.groups, strict=True)
-    negative = largest(-eigh(z)[0] * (2 if is_complex else 1) for z, (_, is_complex) in blocks)
+    negative = largest(multipliers.each(lambda cone, z: -cone.eigh(z)[0] * cone.metric))
     if dense:
         least = dense_curvature(oracle, at, multipliers, scales)
     else:
@@ -68,8 +66,8 @@ def check_optimality(
 ) -> Residuals:
     """The four residuals of a point and its multipliers, from any solver.
 
-    `multipliers` has `psd`, `eq` and `ineq` as attributes or keys; a missing one is zero. Wrap
-    symmetric variables of `x` in `Symmetric`, as in `x0`. Feasibility is NaN if a constraint
+    `multipliers` has `psd`, `eq`, `ineq` and `soc` as attributes or keys; a missing one is zero.
+    Wrap symmetric variables of `x` in `Symmetric`, as in `x0`. Feasibility is NaN if a constraint
     matrix is not symmetric. Curvature is NaN if the problem is large and Lanczos cannot settle it.
 
     ```python
@@ -83,7 +81,9 @@ def check_optimality(
         known = multipliers is None or any(hasattr(multipliers, kind) for kind in KINDS)
         parts = [getattr(multipliers, kind, None) for kind in KINDS]
     if not known:
-        raise ValueError("`multipliers` must have `psd`, `eq` and `ineq` as attributes or keys.")
+        raise ValueError(
+            "`multipliers` must have `psd`, `eq`, `ineq` or `soc` as attributes or keys."
+        )
     inputs = problem, as_arrays(x), Constraints(*prepare_args(parts)), prepare_args(args)
     if not is_untransformed() or is_sharded(inputs) or platform_of(inputs) != "cpu":
         return call(_compiled, *inputs)

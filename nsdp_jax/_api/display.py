@@ -7,8 +7,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._cones import Cone
 from .._judge.results import NAMES, RESULTS
-from .._model.cones import KINDS
+from .._model.cones import KINDS, Slot
+from .._model.program import bounded_entries
+from .._numerics.backend import stepping, widened
 
 # Against the size of a constraint's own terms: a margin below this is active.
 _ACTIVE = 1e-5
@@ -28,37 +31,34 @@ def _is_concrete(solution: Any) -> bool:
     )
 
 
-def _least_eigenvalues(matrices: np.ndarray) -> np.ndarray:
+def _least_eigenvalues(cone: Cone, stack: Any) -> Any:
     # A row with +infinity on the diagonal is no bound.
-    free = np.diagonal(matrices, axis1=-2, axis2=-1) == np.inf
-    far = np.eye(free.shape[-1]) * np.abs(matrices[np.isfinite(matrices)]).sum(initial=1)
-    matrices = np.where(free[..., None] | free[..., None, :], far, matrices)
-    finite = np.isfinite(matrices).all(axis=(-2, -1))
-    least = np.linalg.eigvalsh(np.where(finite[..., None, None], matrices, 0))[..., 0]
-    return np.where(finite, least, np.nan)
+    far = cone.identity(stack) * np.abs(stack[np.isfinite(stack)]).sum(initial=1)
+    stack = np.where(bounded_entries(cone, stack), stack, far)
+    finite = np.isfinite(stack).reshape(len(stack), -1).all(1)
+    stack = np.where(cone.column(finite), stack, 0)
+    return np.where(finite, cone.eigh(stack)[0][:, 0], np.nan)
 
 
-def _status(kind: str, value: Any, multiplier: Any, sizes: Any, violated_below: float) -> str:
+def _status(slot: Slot, value: Any, multiplier: Any, sizes: Any, violated_below: float) -> str:
     """A multiplier shows activity where the margin cannot: its row may be as small as its value."""
     loaded = np.zeros(1, bool)
-    if kind == "eq":
+    if slot.group is None:
         parts = np.concatenate([value.real.ravel(), value.imag.ravel()])[: sizes.size]
         margins, worst = -np.abs(parts) / sizes, f"largest size {np.abs(value).max():.2e}"
     else:
-        order = value.shape[-1] if kind == "psd" else 1
-        matrices, roots = value.reshape(-1, order, order), np.sqrt(sizes[:, :order])
-        margins = _least_eigenvalues(matrices / roots[:, :, None] / roots[:, None, :])
-        what = "eigenvalue" if kind == "psd" else "value"
-        least = _least_eigenvalues(matrices)
-        force = -_least_eigenvalues(-np.asarray(multiplier).reshape(matrices.shape))
-        loaded, worst = force > least, f"least {what} {least.min():.2e}"
+        cone = slot.group.cone
+        stack, dual = (cone.pack(widened(a)) for a in (value, multiplier))
+        margins = _least_eigenvalues(cone, stack / cone.scaling(sizes**0.5))
+        least, force = _least_eigenvalues(cone, stack), -_least_eigenvalues(cone, -dual)
+        loaded, worst = force > least, f"least {cone.margin} {least.min():.2e}"
     violated = ~(margins >= violated_below)
     active = ~violated & (margins <= _ACTIVE)
     if not (violated | active).any() and loaded.any():
         return f"nearly active, {worst}, multiplier {force[loaded].max():.2e}"
     for word, chosen in (
         ("violated", violated),
-        ("satisfied" if kind == "eq" else "active", active),
+        ("satisfied" if slot.is_equation else "active", active),
     ):
         if chosen.any():
             share = f" ({chosen.sum()} of {chosen.size})" if chosen.size > 1 else ""
@@ -66,6 +66,7 @@ def _status(kind: str, value: Any, multiplier: Any, sizes: Any, violated_below: 
     return f"inactive, {worst}"
 
 
+@stepping()
 def constraint_rows(solution: Any) -> list[Row]:
     named = [
         (kind + jax.tree_util.keystr(path), np.asarray(leaf))
@@ -77,7 +78,7 @@ def constraint_rows(solution: Any) -> list[Row]:
     sizes = solution._resume.layout.split(solution._resume.rows)
     multipliers = jax.tree.leaves(solution.multipliers)
     rows = [
-        (name, _status(slot.kind, value, multiplier, np.asarray(size), violated_below))
+        (name, _status(slot, value, multiplier, np.asarray(size), violated_below))
         for (name, value), multiplier, (slot, size) in zip(named, multipliers, sizes, strict=True)
         if value.size
     ]
@@ -108,6 +109,7 @@ def _describe(solution: Any) -> tuple[str, list[Row]]:
         ("complementarity", f"{residuals.complementarity:.2e}"),
         ("curvature", curvature),
         ("steps", f"{stats.inner_steps} inner, {stats.outer_steps} outer"),
+        ("method", solution.method),
         *constraint_rows(solution),
     ]
     if not solution.success:

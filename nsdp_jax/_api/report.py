@@ -12,7 +12,7 @@ from .._judge.results import CODE, RESULTS
 from .._judge.verdict import audited
 from .._methods import choice
 from .._methods.driver import Outcome
-from .._methods.history import Log, Rows
+from .._methods.history import Rows
 from .._methods.outer.base import Warm
 from .._methods.settings import Solver, TrustRegion
 from .._model.cones import Cones, inner_product
@@ -20,10 +20,9 @@ from .._model.costs import sparsity_may_pay
 from .._model.optimality import dense_curvature, first_order, lanczos_curvature, sparse_curvature
 from .._model.oracle import Evaluation, Functions, Oracle
 from .._model.problem import Audited, Constraints
-from .._model.program import Program, unbounded_rows
+from .._model.program import Program, bounded_entries
 from .._model.structure import Structure
 from .._model.variables import Variables
-from .._numerics.arrays import outer
 from .._numerics.backend import tracing, xp
 from .causes import names_of
 from .solution import History, Residuals, Resume, Solution, Stats
@@ -61,9 +60,9 @@ def method_name(solver: Solver, structure: Structure) -> str:
 
 def _without_absent_bounds(oracle: Oracle, x: Array, multipliers: Cones) -> Cones:
     """An infinite bound has no multiplier."""
-    stated = oracle.structure.layout.flatten(oracle.functions.arrays(x)).psd
-    kept = (outer(~unbounded_rows(g)) * z for g, z in zip(stated, multipliers.psd, strict=True))
-    return Cones(multipliers.eq, tuple(kept))
+    stated = oracle.structure.layout.flatten(oracle.functions.arrays(x))
+    kept = stated.each(lambda cone, g, z: bounded_entries(cone, g) * z, multipliers.stacks)
+    return multipliers.like(multipliers.eq, kept)
 
 
 def curvature_of(oracle: Oracle, at: Evaluation, outcome: Outcome, solver: Solver) -> Array:
@@ -72,7 +71,7 @@ def curvature_of(oracle: Oracle, at: Evaluation, outcome: Outcome, solver: Solve
         return sparse_curvature(*found)
     # A convex problem that needed no whole Jacobian should not wait for a report that does.
     spared = choice.tries_projection(solver, structure) and structure.size > _SMALL
-    spared = spared or (structure.linear and sparsity_may_pay(structure))
+    spared = spared or (structure.is_conic and sparsity_may_pay(structure))
     exactly = choice.may_use_whole_jacobian(solver, structure) and not spared
     return dense_curvature(*found) if exactly else lanczos_curvature(*found)[0]
 
@@ -112,7 +111,7 @@ def answer_of(
 def differentiable_answer(form: Form, program: Program, outcome: Outcome, solver: Solver) -> Answer:
     with tracing():
         dense = choice.may_use_whole_jacobian(solver, program.structure)
-        found = attach(program, outcome._replace(log=Log(outcome.log.counts)), dense=dense)
+        found = attach(program, outcome._replace(log=outcome.log.bare()), dense=dense)
         return answer_of(form, program, *found)
 
 
@@ -160,6 +159,7 @@ def solution_of(
             advice=_advice(form, structure, answer.constraints),
             rows=outcome.scales.rows,
             warm=Warm(outcome.multipliers, outcome.factor, success, xp.array(False)),
+            methods=outcome.log.methods,
             nonfinite=outcome.nonfinite,
             feasible=success | (outcome.violation == 0),
         ),

@@ -6,6 +6,7 @@ from jaxtyping import PyTree
 
 from .._judge.finiteness import Nonfinite
 from .._judge.results import NAMES, RESULTS, message_of
+from .._methods.names import in_words
 from .._methods.outer.base import Warm
 from .._model.cones import Cones, Layout
 from .._model.problem import Constraints, Printable
@@ -74,6 +75,7 @@ class Resume(eqx.Module):
     advice: str = eqx.field(static=True)
     rows: Cones
     warm: Warm
+    methods: Array  # see `Log.methods`
     nonfinite: Nonfinite
     feasible: Array
 
@@ -82,8 +84,8 @@ class Solution(eqx.Module):
     """The result of a solve. It is a pytree, and prints as a summary.
 
     Without success, `x` is the best point seen, feasible ones first. `multipliers` and
-    `constraints` (the values of `psd`, `eq` and `ineq` at `x`) are in the user's units, for
-    L = f - <g, y> - <h, w> - <G, Z>.
+    `constraints` (the constraints' values at `x`) are in the user's units, for
+    L = f - <g, y> - <h, w> - <G, Z>. Each array of `soc` enters as G does.
 
     After `locally_infeasible`, `x` is a stationary point of the violation, and `multipliers` are
     the weights that show it, scaled so that <g, y> + <h, w> + <G, Z> = -1. After `unbounded`, `ray`
@@ -123,6 +125,11 @@ class Solution(eqx.Module):
     def conflict(self) -> tuple[str, ...]:
         """The constraints that cannot hold together, for one solve outside `jit`; else `()`."""
         return conflict(self)
+
+    @property
+    def method(self) -> str:
+        """The stages and the linear algebra that ran, in words, for one solve outside `jit`."""
+        return in_words(self._resume.methods.tolist())
 
     def __repr__(self) -> str:
         return text_summary(self)

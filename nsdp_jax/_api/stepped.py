@@ -39,7 +39,7 @@ _THREADED = 32
 
 
 def _blas_threads(structure: Structure) -> AbstractContextManager[Any]:
-    orders = [stack.shape[-1] for stack in structure.shapes.psd]
+    orders = [cone.order for cone in structure.kinds]
     order = max([structure.size * factor_is_affordable(structure), *orders])
     return nullcontext() if structure.size + structure.order < _THREADED else blas_threads(order)
 
@@ -89,7 +89,7 @@ def solve_stepped(
     with jax.core.eval_context(), stepping(), _blas_threads(structure):
         outcome, residuals, answer = on_host(frozen, platform, run)
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(program)):
-        bare = to_device(outcome._replace(log=Log(outcome.log.counts)), x0)
+        bare = to_device(outcome._replace(log=outcome.log.bare()), x0)
         answer = call(differentiable_answer, form, program, bare, solver)
     history = outcome.log.rows and call(history_of, form, structure, outcome.log.rows)
     with stepping():

@@ -10,13 +10,14 @@ from typing import NamedTuple
 import jax
 from jax import Array
 
+from .._cones import Cone
 from .._methods.warm_start import natural_residual, relative_error
 from .._model.cones import Cones
-from .._model.kkt import KktSystem, Pair
 from .._model.optimality import active_set
 from .._model.oracle import Evaluation, Oracle
 from .._model.scaling import Scales, entry_sizes
-from .._numerics.arrays import eps, largest, matmul, roundoff
+from .._model.sensitivity import ActiveSetSystem, Pair
+from .._numerics.arrays import eps, largest, roundoff
 from .._numerics.backend import xp
 from .._numerics.control import repeat, select
 
@@ -37,37 +38,39 @@ def _ambiguity(
     values: Cones, multipliers: Cones, basis: tuple[Array, ...], scales: Scales
 ) -> Array:
     """The greatest min(s, z) / max(s, z), in the basis of `active_set`."""
-    ratios = []
-    sizes = entry_sizes(scales.rows).psd
-    for g, z, t, size in zip(values.psd, multipliers.psd, basis, sizes, strict=True):
-        along = lambda m, t=t: xp.abs(xp.sum(t * matmul(m, t), -2))
-        s, force = along(g), along(z * size * size) / scales.objective
-        ratios.append(xp.minimum(s, force) / (xp.maximum(s, force) + roundoff(g)))
-    return largest(ratios)
+
+    def ratios(cone: Cone, g: Array, z: Array, t: Array, size: Array) -> Array:
+        s = xp.abs(cone.coordinates(t, g))
+        force = xp.abs(cone.coordinates(t, z * size * size)) / scales.objective
+        return xp.minimum(s, force) / (xp.maximum(s, force) + roundoff(g))
+
+    return largest(values.each(ratios, multipliers.stacks, basis, entry_sizes(scales.rows).stacks))
 
 
 def settled_tangent(
     oracle: Oracle, at: Evaluation, multipliers: Cones, scales: Scales, dense: bool, given: Pair
 ) -> Pair:
-    """`KktSystem.tangent`, or NaN if the active set stays in doubt.
+    """`ActiveSetSystem.tangent`, or NaN if the active set stays in doubt.
 
     Each round solves one system: for a Newton step, or in the last round for the tangent.
     """
     first, clear = (at, multipliers), eps(at.x) ** 0.35
-    if not oracle.structure.shapes.psd:
+    if not oracle.structure.shapes.stacks:
         active = active_set(at.values, multipliers, scales, 0.0)
-        return KktSystem(oracle, at, multipliers, scales, active, dense).tangent(*given)
+        return ActiveSetSystem(oracle, at, multipliers, scales, active, dense).tangent(*given)
 
     def advance(it: _Polishing) -> _Polishing:
         failed = (it.steps > _MOST_STEPS) | ~it.at.is_finite
         at, multipliers = select(failed, first, it[:2])
         active = active_set(at.values, multipliers, scales, 0.0)
-        residual, duals = natural_residual(at.values, multipliers, scales, active.basis)
+        residual, duals = natural_residual(at.values, multipliers, scales, active)
         gradient = oracle.lagrangian_gradient(at, duals)
         ambiguity = _ambiguity(at.values, multipliers, active.basis, scales)
         converged = relative_error(gradient, residual, scales) <= roundoff(at.x) ** 0.75
         done = failed | xp.where(it.steps == 0, ambiguity <= clear, converged)
-        system = KktSystem(oracle, at, select(done, multipliers, duals), scales, active, dense)
+        system = ActiveSetSystem(
+            oracle, at, select(done, multipliers, duals), scales, active, dense
+        )
         change, solved = system.nearest_tangent(*select(done, given, (gradient, residual)))
         known = solved & (~failed | (ambiguity <= _TOLERABLE))
         moved = oracle.at(at.x + xp.where(done, 0, change[0])), duals.map(xp.add, change[1])

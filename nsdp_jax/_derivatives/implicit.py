@@ -12,10 +12,10 @@ from .._linear.sparse.use import called_back
 from .._methods.driver import Outcome
 from .._model.cones import Cones
 from .._model.costs import dense_is_affordable
-from .._model.kkt import Pair
 from .._model.oracle import Oracle
 from .._model.program import Program
 from .._model.scaling import Scales, Units, measure
+from .._model.sensitivity import Pair
 from .._numerics.arrays import ravel, total
 from .._numerics.backend import tracing
 from .._numerics.control import when_any

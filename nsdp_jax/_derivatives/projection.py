@@ -5,9 +5,9 @@ from jax import Array
 
 from .._methods.projection.geometry import Projected, Projection
 from .._model.cones import Cones, Stacks
-from .._model.kkt import NEED, Pair
 from .._model.oracle import Oracle
-from .._numerics.arrays import eps, hermitian_part, norm, total
+from .._model.sensitivity import NEED, Pair
+from .._numerics.arrays import eps, norm, total
 from .._numerics.krylov import conjugate_gradients
 
 _PRODUCT_LIMIT = 500
@@ -17,36 +17,32 @@ def _size(stacks: Stacks) -> Array:
     return jnp.sqrt(total(s * s for s in stacks))
 
 
-def _distance(first: Stacks, second: Stacks) -> Array:
-    return _size(tuple(hermitian_part(a - b) for a, b in zip(first, second, strict=True)))
-
-
 def tangent(
     oracle: Oracle, projected: Projected, d_gradient: Array, d_values: Cones
 ) -> tuple[Pair, Array]:
-    """As `KktSystem.tangent`, and whether the result meets the problem's own linearised conditions.
+    """As `ActiveSetSystem.tangent`, and whether the result meets the problem's own linearised conditions.
 
     The closed forms rest on a guess at the geometry, so those conditions are what vouches for it.
     """
     geometry, (_, point, solved) = Projection(oracle, projected.geometry), projected
     h, enough = geometry.curvature, eps(d_gradient) ** NEED
     follow, hessian = geometry.linearise(point), geometry.dual_hessian(point)
-    moved, changed = -d_gradient / h, tuple(map(hermitian_part, d_values.psd))
+    moved, changed = -d_gradient / h, d_values.symmetric.stacks
     roots, push, pull = jnp.sqrt(geometry.eq_curvature), geometry.push, geometry.pull
 
     unmet = d_values.eq + push(follow(jnp.zeros_like(roots), moved, changed)[0]).eq
     limit = jnp.where(solved, _PRODUCT_LIMIT, 0)
     dy = conjugate_gradients(hessian, unmet, roots**2, tolerance=enough**2, limit=limit).step
     dx, duals, slack_change = follow(dy, moved, changed)
-    d_multipliers = Cones(dy, tuple(map(hermitian_part, duals)))
+    d_multipliers = d_values.like(dy, duals).symmetric
 
     change, size = push(dx), norm(unmet / roots)
     residual = oracle.functions.hessian_product(point.x, None)(dx) + d_gradient
-    true_change = geometry.scaled(tuple(map(jnp.add, change.psd, changed)))
+    true_change = geometry.scaled(tuple(map(jnp.add, change.stacks, changed)))
     errors = (
         norm((residual - pull(d_multipliers)) / jnp.sqrt(h))
         + norm((change.eq + d_values.eq) / roots)
-        + _distance(true_change, slack_change)
+        + _size(change.like(dy, map(jnp.subtract, true_change, slack_change)).symmetric.stacks)
     )
     reference = norm(moved * jnp.sqrt(h)) + size + _size(geometry.scaled(changed))
     regular = enough * norm(dy * roots) <= size

@@ -4,22 +4,16 @@ from typing import NamedTuple
 
 from jax import Array
 
-from .._model.cones import Cones, Stacks
+from .._model.cones import Cones, Kinds, Stacks, composed
 from .._model.oracle import Evaluation, Oracle
-from .._model.scaling import Scales, Units, entry_sizes, measure
+from .._model.scaling import Scales, Units, measure
 from .._model.structure import Structure
 from .._numerics.arrays import (
-    diagonal,
-    diagonal_matrix,
-    from_spectrum,
     largest,
-    matmul,
     norm,
-    outer,
     total,
 )
 from .._numerics.backend import xp
-from .._numerics.linalg import eigh, is_positive_definite
 
 # At the accuracy of `acceptable`, this fraction of f's curvature counts even where f is 0.
 _LEAST_CURVATURE = 1e-4
@@ -39,24 +33,24 @@ class Multipliers(NamedTuple):
     y: Array
     basis: Stacks  # U, which need not be orthogonal
     spectra: Stacks  # z
+    kinds: Kinds
 
     @classmethod
     def zeros(cls, structure: Structure) -> "Multipliers":
-        y, stacks = structure.zeros()
-        spectra = tuple(map(diagonal, stacks))
-        return cls(y, tuple(diagonal_matrix(1 + z) for z in spectra), spectra)
+        zeros = structure.zeros().diagonals
+        basis = zeros.each(lambda cone, z: cone.standard_frame(z))
+        return cls(zeros.eq, basis, zeros.stacks, zeros.kinds)
 
     @classmethod
     def of(cls, matrices: Cones, rows: Cones) -> "Multipliers":
         """The PSD parts of the matrices, under the congruence that gives the rows unit size."""
-        roots = [xp.sqrt(r) for r in rows.psd]
-        parts = [eigh(z * outer(r)) for z, r in zip(matrices.psd, roots, strict=True)]
-        basis = tuple(u / r[..., None] for (_, u), r in zip(parts, roots, strict=True))
-        return cls(matrices.eq, basis, tuple(xp.maximum(z, 0) for z, _ in parts))
+        parts = matrices.each(lambda cone, z, r: cone.eigh(z * cone.scaling(r**0.5)), rows.stacks)
+        basis = rows.each(lambda cone, r, part: cone.scaled_basis(r**-0.5, part[1]), parts)
+        return cls(matrices.eq, basis, tuple(xp.maximum(z, 0) for z, _ in parts), rows.kinds)
 
     @property
     def matrices(self) -> Cones:
-        return Cones(self.y, tuple(map(from_spectrum, self.basis, self.spectra)))
+        return composed(self.kinds, self.y, self.basis, self.spectra)
 
 
 class Tests(NamedTuple):
@@ -104,10 +98,11 @@ def is_feasible(values: Cones, rows: Cones, tol: Array | float, absolutely: bool
     """Whether |g| <= tol r and G + tol diag(r) is definite, for the sizes r or min(r, 1)."""
     bounds = rows.map(lambda r: xp.minimum(r, 1)) if absolutely else rows
     feasible = xp.all(xp.abs(values.eq) <= tol * bounds.eq)
-    for g, r, bound, size in zip(
-        values.psd, rows.psd, bounds.psd, entry_sizes(rows).psd, strict=True
-    ):
-        feasible = feasible & is_positive_definite(g / size + diagonal_matrix(tol * bound / r))
+    inside = lambda cone, g, r, bound: cone.is_interior(
+        g / cone.scaling(xp.sqrt(r)) + cone.from_diagonal(tol * bound / r)
+    )
+    for holds in values.each(inside, rows.stacks, bounds.stacks):
+        feasible = feasible & holds
     return feasible
 
 
@@ -163,17 +158,17 @@ def assess(
     oracle: Oracle, at: Evaluation, factored: Multipliers, units: Units, tol: float
 ) -> Assessment:
     """It takes products with the derivatives and two Cholesky factors, but no eigenvalues."""
-    (y, basis, spectra), values, multipliers = factored, at.values, factored.matrices
+    (y, basis, spectra, _), values, multipliers = factored, at.values, factored.matrices
     scales, symmetric = measure(oracle, at, units.floor, units.least_objective, tested=True)
 
-    slacks = [xp.sum(u * matmul(g, u), -2) for u, g in zip(basis, values.psd, strict=True)]
+    slacks = values.each(lambda cone, g, u: cone.coordinates(u, g), basis)
     products = list(map(xp.multiply, spectra, slacks))
     cost = total([xp.abs(y * values.eq), *(xp.maximum(-p, 0) for p in products)])
     gap = cost + total(xp.maximum(p, 0) for p in products)
 
     pull = oracle.linearise(at)[1](multipliers)
     gradient = at.gradient - pull
-    sizes = xp.abs(y), *map(diagonal, multipliers.psd)
+    sizes = xp.abs(y), *multipliers.diagonals.stacks
     terms = total(map(xp.multiply, sizes, scales.rows.arrays))
     stationarity, dual_error, loose_error = _errors(
         oracle.structure, at, gradient, gap, terms, scales, units
@@ -181,8 +176,11 @@ def assess(
 
     def violation(rows: Cones) -> Array:
         found = [xp.abs(values.eq) / rows.eq]
-        for g, u, slack, r in zip(values.psd, basis, slacks, rows.psd, strict=True):
-            found.append(xp.maximum(-slack / xp.sum(u * u * r[..., None], -2), -diagonal(g) / r))
+        for cone, g, u, slack, r in zip(
+            values.kinds, values.stacks, basis, slacks, rows.stacks, strict=True
+        ):
+            along = cone.diagonal_coordinates(u, r)
+            found.append(xp.maximum(-slack / along, -cone.diagonal(g) / r))
         return largest(found).astype(at.x.dtype)
 
     return Assessment(

@@ -8,7 +8,6 @@ from .._model.scaling import Units, entry_sizes
 from .._numerics.arrays import roundoff
 from .._numerics.backend import xp
 from .._numerics.control import repeat, select
-from .._numerics.linalg import eigh
 from .._numerics.probes import generic
 from .first_order import Assessment
 
@@ -55,8 +54,9 @@ def less_violated_point(
     directions = xp.concatenate([signs, -signs]) * flat / xp.max(xp.abs(flat) / t)
 
     def violations(values: Cones) -> Array:
-        eq, stacks = values.map(xp.divide, sizes)
-        return xp.concatenate([xp.abs(eq), *(xp.maximum(-eigh(g)[0][:, 0], 0) for g in stacks)])
+        scaled = values.map(xp.divide, sizes)
+        least = scaled.each(lambda cone, g: xp.maximum(-cone.eigh(g)[0][:, 0], 0))
+        return xp.concatenate([xp.abs(scaled.eq), *least])
 
     most = violations(at.values) + tol
     enough = (1 - min(tol, LOOSEST) ** 0.5) * found.conflict.violation

@@ -11,14 +11,14 @@ from typing import NamedTuple
 
 from jax import Array
 
+from .._cones import Cone
 from .._model.cones import Cones
 from .._model.curvature import Form
 from .._model.oracle import Evaluation, Oracle
 from .._model.scaling import VANISHING, Units, entry_sizes
-from .._numerics.arrays import eps, matmul, norm, outer, roundoff, tiny
+from .._numerics.arrays import eps, norm, outer, roundoff, tiny
 from .._numerics.backend import xp
 from .._numerics.control import repeat, select, when_any
-from .._numerics.linalg import eigh
 from .._numerics.probes import generic
 from .first_order import Assessment, acceptable_error
 
@@ -97,12 +97,15 @@ def _weights(at: Evaluation, found: Assessment, sizes: _Sizes) -> Callable[[Arra
     it is q_i q_j, with q^2 = z^2 / max(s z, mu). So a constraint whose multiplier vanishes hides no
     negative curvature, and on a central path W is the barrier's own.
     """
-    rows, value, parts = found.scales.rows, sizes.for_gap, []
-    for g, z, size in zip(at.values.psd, found.multipliers.psd, entry_sizes(rows).psd, strict=True):
-        spectrum, vectors = eigh(g / size - z * size / value)
-        force = xp.maximum(xp.sum(vectors * matmul(z * size, vectors), -2), 0)
-        parts.append((vectors, spectrum <= 0, xp.maximum(spectrum + force / value, 0), force))
-    basis = tuple(p[0] / xp.sqrt(r)[..., None] for p, r in zip(parts, rows.psd, strict=True))
+    rows, value = found.scales.rows, sizes.for_gap
+
+    def split(cone: Cone, g: Array, z: Array, size: Array) -> tuple[Array, ...]:
+        spectrum, vectors = cone.eigh(g / size - z * size / value)
+        force = xp.maximum(cone.coordinates(vectors, z * size), 0)
+        return vectors, spectrum <= 0, xp.maximum(spectrum + force / value, 0), force
+
+    parts = at.values.each(split, found.multipliers.stacks, entry_sizes(rows).stacks)
+    basis = rows.each(lambda cone, r, part: cone.scaled_basis(r**-0.5, part[0]), parts)
 
     def form(mu: Array) -> Form:
         def of_stack(_: Array, active: Array, s: Array, z: Array) -> Array:
@@ -111,7 +114,7 @@ def _weights(at: Evaluation, found: Assessment, sizes: _Sizes) -> Callable[[Arra
             return xp.where(same, outer(z / xp.sqrt(xp.maximum(s * z, mu))), sigma + sigma.mT)
 
         equations = (value + sizes.slope + sizes.curvature) * value / mu / rows.eq**2
-        return Form(Cones(equations, tuple(of_stack(*part) for part in parts)), basis, basis)
+        return Form.in_basis(rows.kinds, basis, equations, (of_stack(*part) for part in parts))
 
     return form
 

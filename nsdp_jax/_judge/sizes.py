@@ -4,10 +4,10 @@ from typing import Any
 
 from jax import Array
 
-from .._model.cones import Cones
+from .._cones import Cone
 from .._model.oracle import Evaluation, Oracle
 from .._model.scaling import Units, changes_along, column_norms
-from .._numerics.arrays import diagonal, diagonal_matrix, roundoff, sum_of_squares, tiny
+from .._numerics.arrays import roundoff, sum_of_squares, tiny
 from .._numerics.backend import xp
 from .._numerics.control import when
 
@@ -32,15 +32,15 @@ def with_local_floor(oracle: Oracle, at: Evaluation, units: Units, tol: float) -
         terms = oracle.functions.constraints(kept).map(lambda v, c: xp.sqrt(v * v + c), changes)
         weight = lambda size, curved: xp.where(curved & (size > tiny(size)), 1 / size, 0)
 
-        def of_matrices(entries: Array, curved: Any) -> Array:
-            own = diagonal(entries)
+        def of_matrices(cone: Cone, entries: Array, curved: Any) -> Array:
+            own, entries = cone.diagonal(entries), cone.magnitudes(entries)
             schur = xp.max(entries**2 / xp.where(own > 0, own, xp.inf)[:, None, :], -1)
             # A row that is only the rounding error of a product with the others has no size.
             real = xp.max(entries, -1) > roundoff(own) * xp.max(own, -1, keepdims=True)
-            return diagonal_matrix(weight(xp.maximum(own, schur), curved & real))
+            return cone.from_diagonal(weight(xp.maximum(own, schur), curved & real))
 
-        stacks = map(of_matrices, terms.psd, structure.curved_matrices)
-        weights = Cones(weight(terms.eq, structure.curved_equations), tuple(stacks))
+        stacks = terms.each(of_matrices, structure.curved_matrices)
+        weights = terms.like(weight(terms.eq, structure.curved_equations), stacks)
         most = 1 / (share * column_norms(oracle.linearise(at)[1], weights))
         return xp.where((kept == 0) & (most > 0) & (most < units.floor), most, natural)
 

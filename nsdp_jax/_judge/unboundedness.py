@@ -4,14 +4,14 @@ For affine constraints and a quadratic f, the test of a ray is algebraic. Any ot
 evaluated along the path, out to where the floating-point numbers end.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jax import Array
 
 from .._model.cones import Cones
 from .._model.oracle import Evaluation, Oracle
 from .._model.scaling import Units, sizes_along
-from .._numerics.arrays import all_finite, diagonal, diagonal_matrix, eps, largest, roundoff
+from .._numerics.arrays import all_finite, eps, largest, roundoff
 from .._numerics.backend import xp
 from .._numerics.control import repeat, select, when
 from .._numerics.probes import generic
@@ -79,10 +79,8 @@ def is_ray(oracle: Oracle, at: Evaluation, move: Array, tol: float) -> Array:
 
 def _affine_part(oracle: Oracle, cones: Cones) -> Cones:
     structure = oracle.structure
-    cone: Any = Cones
-    curved = cone(
-        structure.curved_equations, tuple(c[..., None] for c in structure.curved_matrices)
-    )
+    columns = cones.each(lambda cone, _, curved: cone.column(curved), structure.curved_matrices)
+    curved = cones.like(structure.curved_equations, columns)
     return cones.map(lambda c, left_out: xp.where(left_out, 0, c), curved)
 
 
@@ -113,21 +111,18 @@ def _holds_along(
         # Sizes without squares, which would overflow first.
         rows = xp.stack([step, *(generic((3, x.size), x.dtype) * ahead.x)]).astype(x.dtype)
         changes = oracle.linearise(ahead)[0](rows)
-        own = lambda c: Cones(c.eq, tuple(map(diagonal, c.psd)))
-        terms = own(changes).map(lambda c: xp.nan_to_num(xp.max(xp.abs(c[1:]), 0), posinf=0))
+        terms = changes.diagonals.map(lambda c: xp.nan_to_num(xp.max(xp.abs(c[1:]), 0), posinf=0))
         terms = terms.map(xp.maximum, units.rows)
-        gains = own(_affine_part(oracle, changes.map(lambda c: c[0])))
-        rising = largest(-g / r for g, r in zip(gains.psd, terms.psd, strict=True)) <= tol
+        gains = _affine_part(oracle, changes.map(lambda c: c[0])).diagonals
+        rising = largest(-g / r for g, r in zip(gains.stacks, terms.stacks, strict=True)) <= tol
         fall = walk.objective - ahead.objective
         falling = ((fall > 0) & (fall >= walk.fall)) | (ahead.objective == -xp.inf)
         # On a curve the fastest variable sets the rows' sizes, and a tolerance would hide the rest.
-        allowed = terms._replace(
-            psd=tuple(r * xp.where(straight, tol, -roundoff(r)) for r in terms.psd)
+        share = xp.where(straight, tol, -roundoff(x))
+        padded = ahead.values.each(
+            lambda cone, g, r: g + cone.from_diagonal(share * r), terms.stacks
         )
-        padded = (
-            g + diagonal_matrix(r) for g, r in zip(ahead.values.psd, allowed.psd, strict=True)
-        )
-        values = Cones(ahead.values.eq / tol * eps(x), tuple(padded))
+        values = terms.like(ahead.values.eq / tol * eps(x), padded)
         feasible = is_feasible(values, terms, eps(x), False)
         # Past an overflow, a function that is not finite is not held against the path.
         feasible = feasible | (walk.large & ~all_finite(ahead.values))

@@ -1,1 +1,1 @@
-"""The Newton system: assemble it from the model, factorise it, and solve with the factor."""
+"""The Newton system: `kkt.py` has the interface, and `forms.py` chooses among its forms."""

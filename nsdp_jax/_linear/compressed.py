@@ -14,7 +14,7 @@ from .._model.cones import Stacks
 from .._model.costs import FETCH, chunk_size, product_cost
 from .._model.structure import Structure
 from .._numerics.krylov import Operator
-from .schur import may_have_cancelled, term_sizes
+from .pairs import may_have_cancelled, term_sizes
 
 # A block with more entries than this gets a dense K of its own. The rest share a sparse one.
 _LARGE = 64
@@ -96,14 +96,10 @@ class _SmallBlocks:
 class Compressed:
     """The pattern, read once. Variables are split so that the matrix costs least."""
 
-    def __init__(self, structure: Structure, jacobian: Any) -> None:
-        self._chunk, shapes = chunk_size(structure), [s.shape for s in structure.shapes.psd]
-        ends = np.cumsum([np.prod(array.shape) for array in structure.shapes.arrays]).astype(int)
-        stacks = [jacobian[:, start:end] for start, end in zip(ends, ends[1:], strict=False)]
-        widths, product = (
-            np.diff(jacobian.indptr),
-            product_cost(structure) + FETCH * jacobian.nnz / 8,
-        )
+    def __init__(self, structure: Structure, stacks: list[Any], shapes: list[Any]) -> None:
+        """Each of `stacks` is a Jacobian, with a row for each variable."""
+        self._chunk, widths = chunk_size(structure), sum(np.diff(s.indptr) for s in stacks)
+        product = product_cost(structure) + FETCH * np.sum(widths) / 8
 
         def split(limit: int) -> tuple[float, np.ndarray, list[_Entries]]:
             light = [

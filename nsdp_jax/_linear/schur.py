@@ -1,50 +1,129 @@
-"""The Schur complement tr(F_i L F_j R), for the derivatives F_i of G: what its forms share.
+"""The form that builds the dense matrix J' C J, the Schur complement, without the whole Jacobian.
 
-As in Fujisawa, Kojima and Nakata (1997), a light variable goes by the pairs of its nonzero entries
-that share a block, and a heavy one by a product with the whole constraint.
+Affine matrices go by the pairs of their sparse entries: see `pairs.py`. A cone whose form is a
+diagonal plus a few outer products goes by the rows of its Jacobian: see `rows.py`. Curved
+constraints, whose pattern changes, take a product for each variable.
 """
 
+import itertools
+import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 from jax import Array
 
-from .._model.costs import chunk_size
+from .._model.cones import Cones
+from .._model.costs import chunk_size, dense_is_affordable, gram_cost
 from .._model.curvature import Form
-from .._model.program import Pull, Push
-from .._model.structure import Structure
-from .._numerics.arrays import diagonal, eps, materialised
-from .._numerics.backend import xp
-from .._numerics.control import map_in_chunks
-from .._numerics.krylov import Operator
-
-# The share of its digits that a row must keep.
-_DIGITS = 0.5
-
-
-def heavy_rows(push: Push, pull: Pull, form: Form) -> Operator:
-    """Unit vectors -> those rows. It uses the eigenbases: a dense F_i cancels against L and R."""
-    matrices = form._replace(weights=form.weights._replace(eq=0 * form.weights.eq))
-    return lambda directions: pull(matrices.respond(push(directions)))
+from .._model.oracle import Evaluation, Oracle
+from .._numerics.backend import is_stepped, xp
+from .._numerics.control import either, map_in_chunks
+from .._numerics.transforms import zeros_like_result
+from . import pairs, tiled
+from .compressed import Compressed
+from .dense import DenseHessian, DenseSystem, gram_of_cones
+from .kkt import Factors
+from .rows import DenseRows, rows_of
+from .sparse.patterns import Products, by_colours
 
 
-def by_products(structure: Structure, rows: Operator, like: Array) -> Array:
-    """The whole matrix, with every variable heavy."""
-    matrix = map_in_chunks(rows, xp.eye(like.size, dtype=like.dtype), chunk_size(structure))
-    # Fused into each use, the transpose would be read several times, against the cache.
-    return materialised((matrix + matrix.T) / 2)
+def derivatives(oracle: Oracle, at: Evaluation, part: Callable[[Cones], Any], along: Any) -> Any:
+    """A `part` of the constraints' derivative along each of some variables, on a leading axis."""
+    push, every = oracle.linearise(at)[0], xp.arange(at.x.size)
+    change = lambda chosen: part(push((chosen[:, None] == every).astype(at.x.dtype)))
+    return map_in_chunks(change, xp.asarray(along), chunk_size(oracle.structure))
 
 
-def term_sizes(places: Any, left: Array, right: Array) -> Array:
-    """For entries at (block, i, j), factors t. With b_u the sum of t |entry| over variable u's, the
-    terms of the matrix's entry (u, v) add up to at most b_u b_v in size.
-
-    That holds since no entry of a PSD matrix exceeds the geometric mean of two on its diagonal.
-    """
-    L, R = (xp.sqrt(xp.abs(diagonal(M))) for M in (left, right))
-    block, i, j = places
-    return L[block, i] * R[block, j] + L[block, j] * R[block, i]
+def _among(items: Sequence[Any], chosen: Sequence[bool]) -> Any:
+    return tuple(itertools.compress(items, chosen))
 
 
-def may_have_cancelled(matrix: Array, squared_sizes: Array) -> Array:
-    """The rows that must be found again by products."""
-    return ~(eps(matrix) ** _DIGITS * squared_sizes <= diagonal(matrix))
+class SchurComplement(DenseHessian):
+    def __init__(self, oracle: Oracle, at: Evaluation) -> None:
+        super().__init__(oracle)
+        structure = oracle.structure
+        if not structure.affine_constraints:
+            return
+        # Compiled, rows are dense arrays, so scalars go by pairs too.
+        self._paired = [
+            cone.update_rank is None or (cone.order == 1 and not is_stepped())
+            for cone in structure.kinds
+        ]
+        self._expanded = [not paired for paired in self._paired]
+        analyse = self._analyse_stepped if is_stepped() else self._analyse_compiled
+        self._pattern, self._equations, self._rows = analyse(at)
+        self._jacobian = None  # zero, unless it is the cheaper way after all
+        if self._pattern is not None and dense_is_affordable(structure):
+            whole = lambda: _among(oracle.jacobian(at).stacks, self._paired)
+            unused = lambda: None if is_stepped() else zeros_like_result(whole)
+            self._jacobian = either(self._pattern.cost >= gram_cost(structure), whole, unused)
+
+    def _analyse_stepped(self, at: Evaluation) -> tuple[Any, Any, list[Any]]:
+        functions: Any = self.oracle.functions
+        structure, memo = self.oracle.structure, functions.program.traced.memo
+        products = Products(*functions.products(at.x))
+        coloured = lambda: by_colours(products, np.asarray(at.x), structure.entries, memo)
+        jacobian = functions.keep_jacobian(at.x, coloured)
+        ends = np.cumsum([0, *(math.prod(array.shape) for array in structure.shapes.arrays)])
+        equations, *stacks = (jacobian[a:b] for a, b in itertools.pairwise(ends))
+        shapes, pattern = _among(structure.shapes.stacks, self._paired), None
+        if shapes:
+            matrices = [stack.T.tocsr() for stack in _among(stacks, self._paired)]
+            pattern = Compressed(structure, matrices, [s.shape for s in shapes])
+        return pattern, equations.T.toarray(), list(map(rows_of, _among(stacks, self._expanded)))
+
+    def _analyse_compiled(self, at: Evaluation) -> tuple[Any, Any, list[Any]]:
+        push, pattern = self.oracle.linearise(at)[0], None
+        if any(self._paired):
+            paired = lambda h: _among(push(h).stacks, self._paired)
+            pattern = tiled.find_pattern(self.oracle.structure, paired, at.x)
+        part = lambda change: (change.eq, _among(change.stacks, self._expanded))
+        equations, stacks = derivatives(self.oracle, at, part, np.arange(at.x.size))
+        return pattern, equations, [DenseRows(s.reshape(len(s), -1).T) for s in stacks]
+
+    def _of_matrices(self, at: Evaluation, form: Form, factors: Factors) -> Array:
+        weights, paired = form.weights, self._paired
+        alone = weights.like(weights.eq, map(xp.multiply, weights.stacks, paired))
+        products = pairs.heavy_rows(*self.oracle.linearise(at), form._replace(weights=alone))
+        sides = lambda: (_among(side, paired) for side in factors())
+        by_pairs = lambda: self._pattern.schur_complement(products, *sides())
+
+        def whole() -> Array:
+            own = Form(
+                weights.like(weights.eq, _among(weights.stacks, paired)),
+                _among(form.rotations, paired),
+            )
+            rows = own.rotate_rows(weights.like(self._equations, self._jacobian))
+            return gram_of_cones(rows, own.weights)
+
+        if self._jacobian is None:
+            return by_pairs()
+        return either(self._pattern.cost < gram_cost(self.oracle.structure), by_pairs, whole)
+
+    def of_cones(self, at: Evaluation, form: Form, factors: Factors) -> Array:
+        """Their part of J' C J."""
+        structure = self.oracle.structure
+        if not structure.affine_constraints:
+            products = pairs.heavy_rows(*self.oracle.linearise(at), form)
+            return pairs.by_products(structure, products, at.x)
+        matrix = xp.zeros(2 * at.x.shape, at.x.dtype)
+        if self._pattern is not None:
+            matrix = self._of_matrices(at, form, factors)
+        stacks = _among(list(zip(form.rotations, form.weights.stacks, strict=True)), self._expanded)
+        for rows, (rotation, weights) in zip(self._rows, stacks, strict=True):
+            matrix = matrix + rows.gram(*rotation.expansion(weights))
+        return matrix
+
+    def build(self, at: Evaluation, hessian: Array, form: Form, factors: Factors) -> DenseSystem:
+        if self.oracle.structure.affine_constraints:
+            equations = self._equations
+        elif at.values.eq.size:
+            equations = derivatives(self.oracle, at, lambda c: c.eq, np.arange(at.x.size))
+        else:
+            equations = xp.zeros((at.x.size, 0), at.x.dtype)
+        push, pull = self.oracle.linearise(at)
+        rotated = lambda d: form.rotate(push(d)), lambda c: pull(form.restore(c))
+        return DenseSystem(
+            form, hessian, equations, *rotated, lambda: self.of_cones(at, form, factors)
+        )

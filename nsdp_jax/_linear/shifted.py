@@ -10,7 +10,7 @@ from jax import Array
 
 from .._model.cones import Cones
 from .._model.costs import chunk_size, dense_is_affordable, sparsity_may_pay
-from .._model.curvature import Form, gram, preconditioner, response, rotated_rows
+from .._model.curvature import Form, gram, preconditioner, response
 from .._model.oracle import Evaluation, Oracle
 from .._numerics.arrays import diagonal, eps, roundoff
 from .._numerics.backend import xp
@@ -33,9 +33,7 @@ def by_cholesky(
     structure, matrix = oracle.structure, oracle.hessian(at, multipliers)
     small = oracle.whole or (dense_is_affordable(structure) and not sparsity_may_pay(structure))
     if form is not None and small:
-        matrix = matrix + gram(
-            rotated_rows(oracle.jacobian(at), form.left, form.right), form.weights
-        )
+        matrix = matrix + gram(form.rotate_rows(oracle.jacobian(at)), form.weights)
     elif form is not None and structure.entries:
         push, pull = oracle.linearise(at)
         rows, identity = (

@@ -7,6 +7,7 @@ from the user, and includes zeros in the data. Entries are paired a tile at a ti
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -15,11 +16,10 @@ from jax import Array, lax
 
 from .._model.cones import Stacks
 from .._model.costs import FETCH, chunk_size, product_cost
-from .._model.program import Push
 from .._model.structure import Structure
 from .._numerics.control import map_in_chunks, repeat
 from .._numerics.krylov import Operator
-from .schur import may_have_cancelled, term_sizes
+from .pairs import may_have_cancelled, term_sizes
 
 # The most entries that a light variable has in one stack, and how many are paired at a time.
 _TILE = 64
@@ -79,13 +79,13 @@ def _entries(changes: Array, variables: Array) -> tuple[Entries, Array]:
     return lax.fori_loop(0, jnp.max(count * (count <= _TILE)), add, empty), count
 
 
-def find_pattern(structure: Structure, push: Push, x: Array) -> Pattern:
+def find_pattern(structure: Structure, push: Callable[[Array], Stacks], x: Array) -> Pattern:
     """For affine constraints. Variables are split so that the matrix costs least."""
-    blocks = [stack.shape[0] for stack in structure.shapes.psd]
+    blocks = [stack.shape[0] for stack in jax.eval_shape(push, x)]
 
     def read(variables: Array) -> list[tuple[Entries, Array]]:
         changes = push(jax.nn.one_hot(variables, x.size, dtype=x.dtype))
-        return [_entries(stack, variables) for stack in changes.psd]
+        return [_entries(stack, variables) for stack in changes]
 
     found = map_in_chunks(read, jnp.arange(x.size), chunk_size(structure))
     counts = jnp.stack([count for _, count in found])

@@ -2,15 +2,15 @@
 
 from jax import Array
 
+from .._linear.forms import name_of_form
 from .._model.costs import dense_is_affordable, factor_is_affordable, sparsity_may_pay
 from .._model.oracle import Evaluation, Oracle
 from .._model.scaling import Units
 from .._model.structure import Structure
 from .inner.base import Inner
-from .inner.dense import Dense
+from .inner.factored import Factored
 from .inner.first_order import FirstOrder
 from .inner.matrix_free import MatrixFree
-from .inner.sparse import Sparse
 from .outer.barrier import Barrier
 from .outer.base import Outer
 from .outer.multipliers import Multipliers
@@ -33,7 +33,7 @@ def _is_harmless(structure: Structure) -> bool:
 
 
 def tries_projection(solver: Solver, structure: Structure) -> bool:
-    return is_default(solver) and may_be_projection(structure)
+    return is_default(solver) and may_be_projection(structure) and not structure.eliminated
 
 
 def may_use_whole_jacobian(solver: Solver, structure: Structure) -> bool:
@@ -44,11 +44,32 @@ def may_use_whole_jacobian(solver: Solver, structure: Structure) -> bool:
     return dense_is_affordable(structure) if matrix_free is None else not matrix_free
 
 
+def _prefers_products(structure: Structure) -> bool:
+    """Whether f may curve in every entry of large matrices. Alternating steps then beat a factor."""
+    large = not (dense_is_affordable(structure) or structure.sparse or structure.eliminated)
+    return large and _is_harmless(structure) and may_be_projection(structure)
+
+
 def takes_dense_steps(solver: Solver, structure: Structure) -> bool:
-    # With matrices, iterative steps converge well only on the curvature of a quadratic objective.
-    weak = bool(structure.shapes.psd) and (structure.linear or not _is_harmless(structure))
-    by_default = weak and is_default(solver) and factor_is_affordable(structure)
-    return by_default or may_use_whole_jacobian(solver, structure)
+    worth = (
+        bool(structure.kinds)
+        and factor_is_affordable(structure)
+        and not _prefers_products(structure)
+    )
+    return (worth and is_default(solver)) or may_use_whole_jacobian(solver, structure)
+
+
+def tries_conic(solver: Solver, structure: Structure) -> bool:
+    """Whether the conic method runs if f is convex: at once, or after matrix-free steps have failed."""
+    if not (structure.is_conic and isinstance(solver, AugmentedLagrangian)):
+        return False
+    cheap = is_default(solver) and (structure.sparse or bool(structure.eliminated))
+    return cheap or takes_dense_steps(solver, structure) or has_dense_fallback(solver, structure)
+
+
+def is_conic_alone(solver: Solver, structure: Structure) -> bool:
+    """Whether no other method needs a factor."""
+    return tries_conic(solver, structure) and structure.convex_objective
 
 
 def uses_barrier(solver: Solver, structure: Structure) -> bool:
@@ -63,7 +84,7 @@ def uses_barrier(solver: Solver, structure: Structure) -> bool:
 def keeps_jacobian(solver: Solver, structure: Structure) -> bool:
     """Whether the steps are assembled from the whole Jacobian."""
     sparse = uses_barrier(solver, structure) and sparsity_may_pay(structure)
-    return takes_dense_steps(solver, structure) and not sparse
+    return takes_dense_steps(solver, structure) and not (sparse or structure.eliminated)
 
 
 def tries_warm_newton(solver: Solver, structure: Structure) -> bool:
@@ -71,21 +92,17 @@ def tries_warm_newton(solver: Solver, structure: Structure) -> bool:
     return dense or structure.sparse
 
 
-def tries_cholesky_steps(solver: Solver, structure: Structure) -> bool:
-    """On a small problem they would save less than they take to compile."""
-    plain = structure.linear and not structure.shapes.eq.size and not any(structure.interior)
-    large = takes_dense_steps(solver, structure) and sparsity_may_pay(structure)
-    return plain and large and is_default(solver)
-
-
 def tries_splitting(solver: Solver, structure: Structure) -> bool:
     quadratic = structure.has_matrices and not (structure.linear or structure.projection)
-    return quadratic and is_default(solver) and not uses_barrier(solver, structure)
+    iterative = not (uses_barrier(solver, structure) or structure.eliminated)
+    return quadratic and is_default(solver) and iterative
 
 
 def has_dense_fallback(solver: Solver, structure: Structure) -> bool:
     """What matrix-free steps cost depends on the conditioning, which only running them shows."""
-    by_choice = is_default(solver) and not takes_dense_steps(solver, structure)
+    by_choice = is_default(solver) and not (
+        takes_dense_steps(solver, structure) or structure.eliminated
+    )
     return by_choice and factor_is_affordable(structure) and not structure.projection
 
 
@@ -97,31 +114,34 @@ def barrier_methods(
     ceiling: Array,
     *,
     dense: bool = True,
-    newton: bool = True,
-    linear: bool = True,
 ) -> tuple[Inner, Outer]:
-    """Without `linear`, even a linear problem stays near its start."""
     structure = oracle.structure
-    kind = newton, linear and structure.linear
-    outer = Barrier(structure, units, tol, *kind, start, ceiling, oracle.is_restoring)
-    if structure.sparse:
-        return Sparse(oracle), outer
-    return Dense(oracle, True) if dense else MatrixFree(oracle), outer
+    inner = Factored.at(oracle, start, True) if dense or structure.sparse else MatrixFree(oracle)
+    return inner, Barrier(structure, units, tol, True, start, ceiling, oracle.is_restoring)
 
 
 def methods(
     solver: Solver, oracle: Oracle, units: Units, tol: float, start: Evaluation, ceiling: Array
 ) -> tuple[Inner, Outer]:
     structure, newton = oracle.structure, isinstance(solver.inner, TrustRegion)
-    dense = takes_dense_steps(solver, structure)
-    inner: Inner = Dense(oracle, False) if dense else MatrixFree(oracle)
+    barrier = uses_barrier(solver, structure)
     outer: Outer = Multipliers(oracle, units, tol, start, newton)
     if isinstance(solver, PenaltyMethod):
         outer = Algorithm1(structure, units, tol, solver, start)
-    elif uses_barrier(solver, structure):
-        inner, outer = barrier_methods(
-            oracle, units, tol, start, ceiling, dense=dense, newton=newton
-        )
+    elif barrier:
+        outer = Barrier(structure, units, tol, newton, start, ceiling, oracle.is_restoring)
     if not isinstance(solver.inner, TrustRegion):
-        inner = FirstOrder(oracle, solver.inner)
-    return inner, outer
+        return FirstOrder(oracle, solver.inner), outer
+    factored = takes_dense_steps(solver, structure) or structure.sparse
+    return Factored.at(oracle, start, barrier) if factored else MatrixFree(oracle), outer
+
+
+def names_of_methods(solver: Solver, oracle: Oracle) -> tuple[str, str]:
+    """For `Log.noting`."""
+    structure = oracle.structure
+    stage = "barrier" if uses_barrier(solver, structure) else "multipliers"
+    stage = "penalty" if isinstance(solver, PenaltyMethod) else stage
+    if not isinstance(solver.inner, TrustRegion):
+        return stage, "optax"
+    factored = takes_dense_steps(solver, structure) or structure.sparse
+    return stage, name_of_form(oracle) if factored else "products"

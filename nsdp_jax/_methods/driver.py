@@ -59,18 +59,36 @@ def _is_warm(task: Task, state: State) -> Array | bool:
     return state.warm.near & (state.claim == RUNNING)
 
 
-def _takes_main_path(task: Task, state: State) -> Array:
-    only = not choice.has_dense_fallback(task.solver, task.structure)
-    return (state.claim == RUNNING) & ((state.runs == 0) | only)
+def _is_first_attempt(task: Task, state: State) -> Array | bool:
+    """With a dense fallback, matrix-free steps have one run before any factor is formed."""
+    fallback = choice.has_dense_fallback(task.solver, task.structure)
+    return fallback and (state.claim == RUNNING) & (state.runs == 0)
+
+
+def _takes_main_path(task: Task, state: State) -> Array | bool:
+    solver, structure = task.solver, task.structure
+    last = not (
+        choice.has_dense_fallback(solver, structure) or choice.is_conic_alone(solver, structure)
+    )
+    return last and state.claim == RUNNING
+
+
+def _takes_dense_path(task: Task, state: State) -> Array | bool:
+    solver, structure = task.solver, task.structure
+    last = choice.has_dense_fallback(solver, structure) and not choice.is_conic_alone(
+        solver, structure
+    )
+    return last and state.claim == RUNNING
 
 
 STAGES = (
     Stage(lambda task, _: choice.tries_projection(task.solver, task.structure), stages.project),
     Stage(_is_warm, stages.warm_newton),
     Stage(_if_running(choice.tries_splitting), stages.split),
-    Stage(_if_running(choice.tries_cholesky_steps), stages.solve_lmi),
+    Stage(_is_first_attempt, stages.follow_path, repeats=True),
+    Stage(_if_running(choice.tries_conic), stages.follow_central_path, repeats=True),
     Stage(_takes_main_path, stages.follow_path, repeats=True),
-    Stage(_if_running(choice.has_dense_fallback), stages.follow_dense_path, repeats=True),
+    Stage(_takes_dense_path, stages.follow_dense_path, repeats=True),
 )
 
 
@@ -120,7 +138,7 @@ def minimise(
     log: Log,
 ) -> tuple[Oracle, Outcome]:
     entry = fences.enter(functions, x0, tol, max_steps, log)
-    log = log._replace(counts=entry.counts)
+    log = log._replace(counts=entry.log.counts, methods=entry.log.methods)
     task, state = begin(functions, entry.x, warm, solver, tol, max_steps, log)
     for stage in STAGES:
         state = state if stage.repeats else stage.applied(task, state)

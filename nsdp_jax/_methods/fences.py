@@ -10,11 +10,11 @@ from .._judge.verdict import Claim
 from .._model.cones import Cones
 from .._model.costs import factor_is_affordable
 from .._model.oracle import Functions, Oracle
+from .._model.program import Program
 from .._model.structure import Structure
 from .._numerics.arrays import total, with_row
 from .._numerics.backend import xp
 from .._numerics.control import when
-from .._numerics.linalg import is_positive_definite
 from . import choice, retry, stages
 from .history import Log
 from .outer.base import Warm
@@ -27,7 +27,7 @@ class Entry(NamedTuple):
     inside: Array
     result: Array  # if not, the verdict on the marked constraints
     multipliers: Cones  # of the whole problem; they show the conflict, if that is the result
-    counts: Array
+    log: Log
 
 
 def _embedded(multipliers: Cones, fences: Structure, whole: Structure) -> Cones:
@@ -39,17 +39,19 @@ def _embedded(multipliers: Cones, fences: Structure, whole: Structure) -> Cones:
 
 def enter(functions: Functions, x: Array, tol: float, max_steps: Array, log: Log) -> Entry:
     whole = functions.structure
-    given = Entry(x, xp.array(True), xp.array(CODE["stalled"]), whole.zeros(), log.counts)
+    given = Entry(x, xp.array(True), xp.array(CODE["stalled"]), whole.zeros(), log.bare())
     if not any(whole.interior):
         return given
 
     def search(_: Entry) -> Entry:
-        fences = Oracle(functions.fences())
+        fences = Oracle(functions.derived(Program.fences))
         dense, cold = factor_is_affordable(fences.structure), Warm.cold(fences.structure)
         fences = stages.for_dense_steps(fences, x) if dense else fences
-        task, state = begin(fences, x, cold, AugmentedLagrangian(), tol, max_steps, Log(log.counts))
-        methods = functools.partial(choice.barrier_methods, dense=dense, linear=False)
-        inside = lambda at, _: total(~is_positive_definite(g) for g in at.values.psd) == 0
+        task, state = begin(
+            fences, x, cold, AugmentedLagrangian(), tol, max_steps, log.bare().noting("interior")
+        )
+        methods = functools.partial(choice.barrier_methods, dense=dense)
+        inside = lambda at, _: total(at.values.each(lambda cone, g: ~cone.is_interior(g))) == 0
         state = state._replace(ceiling=state.ceiling + xp.inf)
         end = stages.follow_with(task, state, fences, methods, goal=inside)
         entered = end.claim == Claim.MINIMUM
@@ -61,7 +63,7 @@ def enter(functions: Functions, x: Array, tol: float, max_steps: Array, log: Log
             entered,
             when(~entered, judge, given.result),
             _embedded(end.best.multipliers.matrices, fences.structure, whole),
-            with_row(end.log.counts, 0, xp.array(0)),
+            end.log._replace(counts=with_row(end.log.counts, 0, xp.array(0))),
         )
 
     return when(~Oracle(functions).is_within_fences(functions.constraints(x)), search, given)

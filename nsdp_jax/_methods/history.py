@@ -13,6 +13,7 @@ from .._model.structure import Structure
 from .._numerics.arrays import with_row
 from .._numerics.backend import is_stepped, xp
 from .._numerics.control import when
+from .names import ALGEBRA, STAGES
 
 
 class Display(Protocol):
@@ -45,17 +46,21 @@ def _without_penalty(stationarity: Array) -> tuple[Array, Array]:
 
 class Log(NamedTuple):
     counts: Array  # as in `Stats`
+    methods: (
+        Array  # for each of `STAGES` that has run, the place of its algebra in `ALGEBRA`; else -1
+    )
     rows: Rows | None = None
     observer: Observer | None = None
 
     @classmethod
     def empty(cls, structure: Structure, x: Array, length: int, observer: Observer | None) -> "Log":
+        nothing = xp.zeros(4, int), xp.full(len(STAGES), -1, int)
         if not length:
-            return cls(xp.zeros(4, int), None, observer)
+            return cls(*nothing, None, observer)
         unfilled = lambda shape: xp.full((length, *shape), xp.nan, x.dtype)
         multipliers = structure.shapes.map(lambda like: unfilled(like.shape))
         rows = Rows(unfilled(x.shape), multipliers, unfilled((6,)), xp.full(length, -1, int))
-        return cls(xp.zeros(4, int), rows, observer)
+        return cls(*nothing, rows, observer)
 
     @property
     def outer_steps(self) -> Array:
@@ -71,7 +76,15 @@ class Log(NamedTuple):
 
     def counted(self, outer: Any = 0, inner: Any = 0, eighs: Any = 0, products: Any = 0) -> "Log":
         more = xp.array([outer, inner, eighs, products], int)
-        return Log(self.counts + more, self.rows, self.observer)
+        return Log(self.counts + more, *self[1:])
+
+    def bare(self) -> "Log":
+        """With no history and no observer."""
+        return Log(self.counts, self.methods)
+
+    def noting(self, stage: str, algebra: str = "none", ran: Array | bool = True) -> "Log":
+        here = (xp.arange(len(STAGES)) == list(STAGES).index(stage)) & ran
+        return self._replace(methods=xp.where(here, list(ALGEBRA).index(algebra), self.methods))
 
     def recorded(
         self,

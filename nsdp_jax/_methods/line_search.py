@@ -7,7 +7,7 @@ from jax import Array
 from .._model.merit import Point, merit
 from .._model.newton import Model
 from .._model.scaling import Scales, Units
-from .._numerics.arrays import diagonal, roundoff, tiny, total
+from .._numerics.arrays import roundoff, tiny, total
 from .._numerics.backend import xp
 from .._numerics.control import repeat
 from .._steps.base import ACCEPT
@@ -27,7 +27,7 @@ class Trial(NamedTuple):
 
 def _rounding(model: Model, value: Array, scales: Scales) -> Array:
     """About the rounding error in the merit. Without allowing for it, the last steps fail."""
-    duals = model.multipliers.eq, *map(diagonal, model.multipliers.psd)
+    duals = model.multipliers.diagonals.arrays
     terms = total(xp.abs(d) * size for d, size in zip(duals, scales.rows.arrays, strict=True))
     return roundoff(value) * (xp.abs(value) + scales.slope + terms) + tiny(value)
 

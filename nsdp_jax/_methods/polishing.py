@@ -18,20 +18,19 @@ def absolute_tolerances(value: Array, tol: float) -> tuple[Array, Array]:
     return tol * xp.clip(1, _WAIVER * value, value), tol * xp.maximum(1, _WAIVER * value)
 
 
-def gap_tolerance(structure: Structure, found: Assessment, tol: float) -> Array:
-    """A sparse problem's sums run over thousands of entries, so it has only the relative test."""
-    value = found.scales.value
-    return tol * value if structure.sparse else absolute_tolerances(value, tol)[0]
+def gap_tolerance(structure: Structure, value: Array, tol: float) -> Array:
+    """A large problem's sums run over thousands of entries, so it has only the relative test."""
+    return tol * value if structure.is_large else absolute_tolerances(value, tol)[0]
 
 
 def absolute_tests(structure: Structure, at: Evaluation, found: Assessment, tol: float) -> Tests:
-    closed = found.duality_gap <= gap_tolerance(structure, found, tol)
-    if structure.sparse:
+    closed = found.duality_gap <= gap_tolerance(structure, found.scales.value, tol)
+    if structure.is_large:
         return Tests(found.feasible, closed, found.relative.stationary)
     exact = (norm(at.gradient - found.conflict.slope) <= tol) | (
         found.stationarity <= _WAIVER * tol
     )
     # The Jordan product is first order in the error of x, and so goes with stationarity.
-    jordan = complementarity(structure, at.values, found.multipliers)
+    jordan = complementarity(at.values, found.multipliers)
     exact = exact & (jordan <= absolute_tolerances(found.scales.value, tol)[1])
     return Tests(found.feasible, closed, exact)

@@ -78,8 +78,9 @@ def follow(course: Course, warm: Warm, ceiling: Array, first: Path) -> Path:
         inner, outer = methods(weighted, own, tol, start, highest)
         aim = xp.asarray(restoring | (not optimising)), goal or _is_restored
         loop = Loop(weighted, inner, outer, own, tol, max_steps, start, max_products, *aim)
+        log = path.log.noting("restoration", ran=restoring)
         end = loop.run(
-            known, best, highest, path.log, xp.where(path.run == Run.DONE, path.claim, RUNNING)
+            known, best, highest, log, xp.where(path.run == Run.DONE, path.claim, RUNNING)
         )
 
         best, last = end.monitor.best, end.subproblem.point.at

@@ -112,9 +112,11 @@ def after(task: Task, state: State, verdict: Verdict) -> State:
     far = found.feasible & fallen & ~has_answer(result)
     refused = (claim == Claim.MINIMUM) | ((claim == Claim.APPROXIMATION) & ~has_answer(result))
     stiff = found.feasible & (verdict.value < _OVERESTIMATE * state.best.scales.value)
-    # After a run in the judge's sizes, another is worth it only if those have changed again.
+    # After a run in the judge's sizes, another is worth it only if those or f have fallen again.
     changed = verdict.value < state.units.most_objective / 2
-    changed = changed | (found.objective < state.start.objective - verdict.value)
+    changed = changed | (
+        found.objective < state.start.objective - acceptable_error(task.tol) * verdict.value
+    )
     again = refuted | far | ((refused | (stiff & ~has_answer(result))) & changed)
     again = again & undecided & in_time & (state.runs < _MOST_RUNS) & ~next_stage
 

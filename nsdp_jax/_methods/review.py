@@ -25,9 +25,8 @@ from .trend import has_diverged
 
 Goal = Callable[[Evaluation, Assessment], Array]
 
-# The most steps in the phase `FINISH` before the weights change again. Primal-dual steps on a
-# linear problem have no curvature to follow, and need fewer.
-_FINISHING_STEPS, _LINEAR_FINISHING_STEPS = 6, 2
+# The most steps in the phase `FINISH` before the weights change again.
+_FINISHING_STEPS = 6
 # A conflict that holds to this accuracy sends a solve to restoration, to be shown to `tol`.
 _SUSPICION = 1e-3
 
@@ -67,11 +66,14 @@ class Reviewer:
 
     def _assess(self, subproblem: Subproblem) -> Assessment:
         weights, point = subproblem.weights, subproblem.point
-        duals = subproblem.duals or implied_duals(weights, point)
+        kinds, duals = (
+            self.oracle.structure.kinds,
+            subproblem.duals or implied_duals(weights, point),
+        )
         # With matrices, x is only as exact as the root of mu. The residual that the kernels' fading
         # leaves then keeps the solve going until it is.
         spectra = duals.spectra if self.oracle.structure.has_matrices else duals.net(weights)
-        multipliers = Multipliers(duals.y, duals.basis(weights), spectra)
+        multipliers = Multipliers(duals.y, duals.basis(kinds, weights), spectra, kinds)
         found = assess(self.oracle, point.at, multipliers, self.units, self.tol)
         capped = lambda size: xp.minimum(size, self.units.most_objective)
         scales = found.scales
@@ -88,9 +90,8 @@ class Reviewer:
         subproblem, progress, monitor = state.subproblem, state.progress, state.monitor
         found = self._assess(subproblem)
         ended = (monitor.phase == Phase.PATH) & (exit != Exit.NOT_YET)
-        linear = self.oracle.structure.linear
         first_order = 0 if self.inner.second_order else self.tol
-        updated = lambda trend: trend.updated(found, exit, self.units, linear, first_order)
+        updated = lambda trend: trend.updated(found, exit, self.units, first_order)
         trend = when(ended, updated, monitor.trend)
         monitor, succeeded = self._next_phase(
             state._replace(monitor=monitor._replace(trend=trend)), found
@@ -134,8 +135,6 @@ class Reviewer:
 
     def _suspects_conflict(self, monitor: Monitor, found: Assessment) -> Array:
         """Whether affine constraints hold nowhere near. A curved f then only delays restoration."""
-        if self.oracle.structure.linear:
-            return xp.array(False)
         suspect = shows_conflict(found, self.units, _SUSPICION) & (monitor.best.violation > 0)
         return suspect & ~xp.asarray(self.oracle.is_restoring)
 
@@ -160,8 +159,6 @@ class Reviewer:
     def _next_phase(self, state: State, found: Assessment) -> tuple[Monitor, Array]:
         subproblem, progress = state.subproblem, state.progress
         primal_dual = subproblem.duals is not None
-        quick = primal_dual and self.oracle.structure.linear
-        finishing_steps = _LINEAR_FINISHING_STEPS if quick else _FINISHING_STEPS
         may_polish = ~self._out_of_steps(state) & ~progress.is_stuck
         monitor, succeeded = next_phase(
             state.monitor,
@@ -172,7 +169,7 @@ class Reviewer:
             final=self.outer.is_final(subproblem, found) & ~self.seeking,
             may_polish=may_polish & self.inner.second_order,
             certify_first=primal_dual,
-            finishing_steps=finishing_steps * self.inner.second_order,
+            finishing_steps=_FINISHING_STEPS * self.inner.second_order,
         )
         if self.outer.curvature_test(subproblem, found.x) is not None:
             monitor = monitor._replace(phase=xp.full_like(monitor.phase, Phase.PATH))

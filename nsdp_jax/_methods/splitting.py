@@ -10,15 +10,15 @@ from typing import NamedTuple
 
 from jax import Array
 
+from .._cones import Cone
 from .._model.cones import Cones
 from .._model.oracle import Evaluation, Oracle
 from .._model.scaling import Units
 from .._numerics.anderson import Anderson
-from .._numerics.arrays import eps, from_spectrum, norm, outer, sum_of_squares, tiny
+from .._numerics.arrays import eps, norm, sum_of_squares, tiny
 from .._numerics.backend import xp
 from .._numerics.control import repeat, select
 from .._numerics.krylov import Operator, conjugate_gradients
-from .._numerics.linalg import eigh
 from .._numerics.probes import generic, probes
 
 # Equations need no projection, so they can weigh this much more than the matrices.
@@ -56,18 +56,24 @@ def _diagonal(product: Operator, sizes: Array) -> Array:
     return (xp.maximum(first, second) + doubt) / sizes**2
 
 
-def _congruence(compliance: Array, otherwise: Array) -> Array:
+def _congruence(cone: Cone, compliance: Array, otherwise: Array) -> Array:
     """Weights t_i t_j whose squares fit 1 / compliance, taken somewhat above its geometric mean.
 
     A row with no compliance is given the stiffness `otherwise`.
     """
     # An entry off the diagonal counts twice in the norm.
+    compliance = cone.magnitudes(xp.sqrt(compliance)) ** 2
     known, logs = compliance > 0, -xp.log(compliance * (2 - xp.eye(compliance.shape[-1])))
     mean = lambda a, *axes: xp.sum(xp.where(known, a, 0), axes) / xp.sum(known, axes)
     rows = xp.where(known.any(-1), mean(logs, -1), xp.log(otherwise))
     rows = rows - xp.mean(rows, -1, keepdims=True) / 2
     spread = xp.sqrt(mean((logs - rows[..., None] - rows[:, None]) ** 2, -2, -1))
-    return outer(xp.exp(rows / 2 + _DEVIATIONS * xp.nan_to_num(spread)[:, None] / 4))
+    return cone.scaling(xp.exp(rows / 2 + _DEVIATIONS * xp.nan_to_num(spread)[:, None] / 4))
+
+
+def _projected(cone: Cone, x: Array) -> Array:
+    spectrum, frame = cone.eigh(x)
+    return cone.compose(frame, xp.maximum(spectrum, 0))
 
 
 def _weights(oracle: Oracle, at: Evaluation, units: Units) -> Cones:
@@ -77,7 +83,7 @@ def _weights(oracle: Oracle, at: Evaluation, units: Units) -> Cones:
     compliance = oracle.linearise(at)[0](moves).map(sum_of_squares)
     otherwise = units.rows.map(lambda rows: units.objective / rows**2)
     equations = _EQ_WEIGHT * xp.where(compliance.eq > 0, 1 / compliance.eq, otherwise.eq)
-    return Cones(xp.sqrt(equations), tuple(map(_congruence, compliance.psd, otherwise.psd)))
+    return compliance.like(xp.sqrt(equations), compliance.each(_congruence, otherwise.stacks))
 
 
 def alternate(
@@ -99,8 +105,7 @@ def alternate(
     def advance(it: Iterate) -> Iterate:
         watch(it)
         point = structure.unravel(it.point)
-        parts = (from_spectrum(p, xp.maximum(t, 0)) for t, p in map(eigh, point.psd))
-        slack = Cones(xp.zeros_like(point.eq), tuple(parts))
+        slack = point.like(xp.zeros_like(point.eq), point.each(_projected))
         duals = slack.map(xp.subtract, point)
         estimate = duals.map(lambda z, s, c: z + s - c, slack, weighted(it.at.values))
         gradient = it.at.gradient - pull(weighted(estimate))

@@ -1,25 +1,26 @@
 """The stages of a solve. `driver.py` has their order."""
 
 import functools
+from collections.abc import Callable
 
 from jax import Array
 
 from .._judge.first_order import Assessment, Multipliers, acceptable_error, assess
+from .._linear.forms import name_of_form
 from .._model.costs import sparsity_may_pay
 from .._model.oracle import Oracle
 from .._model.scaling import measure
 from .._numerics.arrays import roundoff
 from .._numerics.backend import xp
 from .._numerics.control import one_at_a_time, select
-from . import choice, lmi, splitting
+from . import choice, splitting
+from .conic.stage import solve_conic
 from .outer.base import Warm
-from .polishing import gap_tolerance
 from .projection import shortcut
 from .restoration import Course, Methods, Path, Run, follow
 from .review import Goal
 from .state import State, Task
 from .stopping import RUNNING
-from .trend import has_grown
 from .warm_start import newton_steps
 
 # A dense solve takes about this many steps, and a product for each variable makes one's Hessian.
@@ -60,6 +61,7 @@ def project(task: Task, state: State) -> State:
     at, multipliers, log, projected = shortcut.attempt(
         task.oracle, *settings, state.best, y, state.log, wanted
     )
+    log = log.noting("projection", ran=log.outer_steps > state.log.outer_steps)
     return state._replace(log=log, projected=projected).proposing(projected.solved, at, multipliers)
 
 
@@ -83,6 +85,7 @@ def warm_newton(task: Task, state: State) -> State:
         oracle, start, warm.multipliers, scales, aim, wanted * _steps_left(task, state), tol
     )
     at, log = end.best.at, state.log.counted(inner=end.steps, eighs=end.steps + 2)
+    log = log.noting("warm", "sparse" if task.structure.sparse else "dense", wanted)
 
     converged = wanted & (end.best.error < acceptable_error(tol))
     multipliers = Multipliers.of(end.best.multipliers, scales.rows)
@@ -108,32 +111,20 @@ def split(task: Task, state: State) -> State:
     near = (error < tol**0.25) & (reached.objective <= state.ceiling)
     closer = Warm(multipliers, warm.factor, near, error <= tol**1.5)
     start, warm = select(near, (reached, closer), (state.start, warm))
-    return state._replace(start=start, warm=warm, log=counted(end))
+    return state._replace(
+        start=start, warm=warm, log=counted(end).noting("splitting", ran=end.steps > 0)
+    )
 
 
-def solve_lmi(task: Task, state: State) -> State:
-    """By steps that need no eigenvalues. Their answer counts only if it passes every test.
+def follow_central_path(task: Task, state: State) -> State:
+    if choice.has_dense_fallback(task.solver, task.structure):
+        return _as_fallback(solve_conic, task, state)
+    return solve_conic(task, state)
 
-    One that comes near is the main loop's start, since that copes with worse conditioning.
-    """
-    oracle, units, tol = task.oracle, task.units, task.tol
 
-    def watch(it: lmi.Iterate) -> None:
-        found = lambda: it.assessed(oracle, units, tol)
-        it.log.checkpoint(lambda: state.best.improved(found(), xp.array(False), tol))
-
-    limit = task.max_steps * ((state.claim == RUNNING) & xp.logical_not(state.warm.near))
-    end = lmi.follow(oracle, state.start, units, tol, limit, state.log, watch)
-    found, settled = end.assessed(oracle, units, tol), ~has_grown(end.earlier, end.at.x, units)
-    closed = found.duality_gap <= gap_tolerance(task.structure, found, tol)
-    solved = (limit > 0) & found.relative.all & found.feasible & closed & settled
-    spent = (limit > 0) & (end.log.inner_steps >= task.max_steps)
-    best = select(spent, state.best.improved(found, xp.array(False), tol), state.best)
-    near = (limit > 0) & found.relative.feasible & (found.dual_error < acceptable_error(tol))
-    closer = Warm(found.multipliers, state.warm.factor, near, xp.array(False))
-    start, warm = select(near, (end.at, closer), (state.start, state.warm))
-    state = state._replace(start=start, warm=warm, best=best, log=end.log)
-    return state.proposing(solved, end.at, found.factored)
+def _as_fallback(run: Callable[[Task, State], State], task: Task, state: State) -> State:
+    """A batch of n x n matrices would take much memory, though few members need one."""
+    return one_at_a_time(run, task, state)._replace(factor=xp.zeros_like(state.factor))
 
 
 def follow_path(task: Task, state: State) -> State:
@@ -142,6 +133,7 @@ def follow_path(task: Task, state: State) -> State:
     if choice.keeps_jacobian(solver, structure):
         oracle = oracle.keeping_jacobian(state.start.x)
     budget = _DENSE_STEPS * structure.size if choice.has_dense_fallback(solver, structure) else None
+    state = state._replace(log=state.log.noting(*choice.names_of_methods(solver, oracle)))
     return follow_with(task, state, oracle, functools.partial(choice.methods, solver), budget)
 
 
@@ -149,9 +141,8 @@ def follow_dense_path(task: Task, state: State) -> State:
     """The main loop again from the same start, with dense steps where matrix-free ones failed."""
 
     def run(task: Task, state: State) -> State:
-        return follow_with(
-            task, state, for_dense_steps(task.oracle, state.start.x), choice.barrier_methods
-        )
+        oracle = for_dense_steps(task.oracle, state.start.x)
+        state = state._replace(log=state.log.noting("barrier", name_of_form(oracle)))
+        return follow_with(task, state, oracle, choice.barrier_methods)
 
-    # A batch of n x n matrices would take much memory, though few members need one.
-    return one_at_a_time(run, task, state)._replace(factor=xp.zeros_like(state.factor))
+    return _as_fallback(run, task, state)

@@ -15,9 +15,6 @@ from .outer.base import SETTLED, Exit
 
 # A quantity has risen or fallen only if it did so by this fraction.
 _CHANGE = 0.01
-# Where a linear problem's infimum is not attained, x grows as a power of mu, and so by this factor
-# at each outer step. Slower growth is drift along a ray of minima.
-_LINEAR_GROWTH = 1.15
 # A variable counts as growing only beyond this multiple of its typical size.
 _FAR = 10.0
 # Outer steps in a row that make a trend; and that show a lack of progress, since the weight on
@@ -61,16 +58,14 @@ class Trend(NamedTuple):
         both = (self.relative_stagnation >= _PATIENCE) & (self.absolute_stagnation >= _PATIENCE)
         return idle | (both & ~restoring) | (self.relative_stagnation >= 2 * _PATIENCE)
 
-    def updated(
-        self, found: Assessment, exit: Array, units: Units, linear: bool, first_order: float
-    ) -> "Trend":
+    def updated(self, found: Assessment, exit: Array, units: Units, first_order: float) -> "Trend":
         """`first_order` is the tolerance if the steps are an optax optimiser's, and else 0.
 
         Those never settle f further than that, and solve no subproblem; but while they lower the
         dual error they are not idle.
         """
         size, feasible = xp.abs(found.x), found.relative.feasible
-        record = (_LINEAR_GROWTH if linear else 1 + _CHANGE) * self.largest_size
+        record = (1 + _CHANGE) * self.largest_size
         grew = (size > record) & (size > _FAR * units.typical)
         fell = lambda new, old: new < (1 - _CHANGE) * old
         relative_fell = fell(found.relative_violation, self.least_relative_violation)
@@ -82,10 +77,6 @@ class Trend(NamedTuple):
             <= max(SETTLED, first_order) * found.scales.value
         )
         gap_stuck = feasible & (found.duality_gap > 0) & ~fell(found.duality_gap, self.duality_gap)
-        if linear:
-            # Where the infimum is not attained the gap closes, and stationarity stays where it is.
-            closed = feasible & found.relative.complementary & ~found.relative.stationary
-            gap_stuck = gap_stuck | (closed & ~fell(found.dual_error, self.least_dual_error))
         idle = still & ((exit != Exit.SOLVED) | gap_stuck)
         if first_order:
             idle = idle & (found.dual_error > self.least_dual_error / 2)

@@ -9,15 +9,14 @@ from typing import NamedTuple
 
 from jax import Array
 
-from .._model.cones import Cones, Stacks, inner_product
-from .._model.kkt import KktSystem
-from .._model.optimality import active_set
+from .._model.cones import Cones, Stacks, composed, inner_product
+from .._model.optimality import ActiveSet, active_set
 from .._model.oracle import Evaluation, Oracle
 from .._model.scaling import Scales, entry_sizes
-from .._numerics.arrays import diagonal_matrix, from_spectrum, matmul, norm
+from .._model.sensitivity import ActiveSetSystem
+from .._numerics.arrays import norm
 from .._numerics.backend import xp
 from .._numerics.control import repeat, select, when
-from .._numerics.linalg import eigh
 
 _MOST_STEPS = 8
 # The fraction of `tol` that the margins of matrices marked `Interior` add to the relative gap.
@@ -39,17 +38,18 @@ class Iterate(NamedTuple):
 
 
 def natural_residual(
-    values: Cones, multipliers: Cones, scales: Scales, basis: Stacks
+    values: Cones, multipliers: Cones, scales: Scales, active: ActiveSet
 ) -> tuple[Cones, Cones]:
-    """G - [G - Z]_+, and the multiplier [Z - G]_+, in the basis of `active_set`."""
-    errors, duals = [], []
-    parts = values.psd, multipliers.psd, entry_sizes(scales.rows).psd, scales.rows.psd, basis
-    for g, z, size, rows, scaled in zip(*parts, strict=True):
-        vectors = scaled * xp.sqrt(rows)[..., None]
-        spectrum = xp.sum(vectors * matmul(g / size - z * size / scales.objective, vectors), -2)
-        errors.append(g - size * from_spectrum(vectors, xp.maximum(spectrum, 0)))
-        duals.append(from_spectrum(vectors, xp.maximum(-spectrum, 0)) * scales.objective / size)
-    return Cones(values.eq, tuple(errors)), Cones(multipliers.eq, tuple(duals))
+    """G - [G - Z]_+, and the multiplier [Z - G]_+."""
+    part = lambda sign: (
+        composed(
+            values.kinds, values.eq, active.basis, (xp.maximum(sign * t, 0) for t in active.spectra)
+        ).stacks
+    )
+    sizes = entry_sizes(scales.rows).stacks
+    errors = values.each(lambda _, g, slack, size: g - slack * size**2, part(1), sizes)
+    duals = (z * scales.objective for z in part(-1))
+    return values.like(values.eq, errors), values.like(multipliers.eq, duals)
 
 
 def relative_error(gradient: Array, residual: Cones, scales: Scales) -> Array:
@@ -80,19 +80,17 @@ def newton_steps(
     def less(cones: Cones, margins: Stacks) -> Cones:
         if not any(structure.interior):
             return cones
-        parts = zip(cones.psd, margins, scales.rows.psd, strict=True)
-        return Cones(cones.eq, tuple(g - diagonal_matrix(m * r) for g, m, r in parts))
+        lowered = lambda cone, g, margin, rows: g - cone.from_diagonal(margin * rows)
+        return cones.like(cones.eq, cones.each(lowered, margins, scales.rows.stacks))
 
     def raised(values: Cones) -> Stacks:
-        parts = zip(
-            values.psd, entry_sizes(scales.rows).psd, structure.interior_matrices, strict=True
-        )
-        return tuple(2 * on * xp.maximum(-eigh(g / size)[0][:, :1], 0) for g, size, on in parts)
+        twice = lambda cone, g, size, on: 2 * on * xp.maximum(-cone.eigh(g / size)[0][:, :1], 0)
+        return values.each(twice, entry_sizes(scales.rows).stacks, structure.interior_matrices)
 
     def advance(it: Iterate) -> Iterate:
         values = less(it.at.values, margins)
         active = active_set(values, it.multipliers, scales, 0.0)
-        residual, duals = natural_residual(values, it.multipliers, scales, active.basis)
+        residual, duals = natural_residual(values, it.multipliers, scales, active)
         gradient = oracle.lagrangian_gradient(it.at, duals)
         error = relative_error(gradient, residual, scales)
         better = error < it.best.error
@@ -100,7 +98,7 @@ def newton_steps(
         running = better & (error > aim) & (it.steps < xp.minimum(max_steps, _MOST_STEPS))
 
         def step(it: Iterate) -> Iterate:
-            system = KktSystem(oracle, it.at, duals, scales, active, True)
+            system = ActiveSetSystem(oracle, it.at, duals, scales, active, True)
             dx, change = system.nearest_tangent(gradient, residual)[0]
             if any(structure.interior):
                 further = less(residual, raised(oracle.functions.constraints(it.at.x + dx)))

@@ -1,15 +1,13 @@
 """Checking the user's constraint arrays, and regrouping them for the solver.
 
-All matrices of one order go in one real stack, so compile time does not depend on how many
-there are. A scalar inequality is a 1 x 1 matrix. A Hermitian matrix A + iB becomes the real
-[[A, -B], [B, A]], which has the same eigenvalues, each twice.
+All elements of one cone go in one stack, so compile time does not depend on how many there are.
 """
 
 import dataclasses
 import functools
 import math
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -18,29 +16,63 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from .._numerics.arrays import piece, total
+from .._cones import KINDS as CONE_OF
+from .._cones import Cone
+from .._numerics.arrays import complex_of, piece, total
 from .._numerics.backend import working_dtype, xp
 from .problem import Constraints, Interior, Problem
-from .variables import complex_of, is_number, promote
+from .variables import is_number, promote
 
-KINDS = ("psd", "eq", "ineq")
+KINDS = tuple(field.name for field in dataclasses.fields(Constraints))
 Stacks = tuple[Array, ...]
 
 
+@jax.tree_util.register_static
+class Kinds(tuple[Cone, ...]):
+    """The cone of each stack. JAX treats it as a constant."""
+
+
 class Cones(NamedTuple):
-    """Constraint values, multipliers or tangents: a vector, and `(count, d, d)` stacks."""
+    """Constraint values, multipliers or tangents: a vector for the equations, and a stack for each cone.
+
+    The same type holds what has one array for each of those, such as the sizes of their rows.
+    """
 
     eq: Array
-    psd: Stacks
+    stacks: Stacks
+    kinds: Kinds
 
     @property
     def arrays(self) -> Stacks:
-        return self.eq, *self.psd
+        return self.eq, *self.stacks
+
+    def like(self, eq: Any, stacks: Iterable[Array] | None) -> "Cones":
+        """Other arrays for the same cones."""
+        parts: Any = None if stacks is None else tuple(stacks)
+        return Cones(eq, parts, self.kinds)
 
     def map(self, function: Callable[..., Any], *others: "Cones") -> "Cones":
         """As `jax.tree.map`, which takes longer than a stepped solve's arithmetic."""
         equations = function(self.eq, *(other.eq for other in others))
-        return Cones(equations, tuple(map(function, self.psd, *(other.psd for other in others))))
+        return self.like(equations, map(function, self.stacks, *(other.stacks for other in others)))
+
+    def each(self, function: Callable[..., Any], *others: Iterable[Any]) -> tuple[Any, ...]:
+        """`function(cone, stack, ...)` for each stack, with the matching entries of `others`."""
+        return tuple(map(function, self.kinds, self.stacks, *others))
+
+    @property
+    def symmetric(self) -> "Cones":
+        return self.like(self.eq, self.each(lambda cone, x: cone.symmetric(x)))
+
+    @property
+    def diagonals(self) -> "Cones":
+        return self.like(self.eq, self.each(lambda cone, x: cone.diagonal(x)))
+
+
+def composed(kinds: Kinds, y: Array, basis: Iterable[Array], spectra: Iterable[Array]) -> Cones:
+    """y, and each U diag(z) U'."""
+    parts = zip(kinds, basis, spectra, strict=True)
+    return Cones(y, tuple(cone.compose(u, z) for cone, u, z in parts), kinds)
 
 
 def inner_product(a: Cones, b: Cones) -> Array:
@@ -87,13 +119,8 @@ def evaluate_with_marks(
                     f"{getattr(leaf, 'dtype', type(leaf).__name__)}. Write `a >= b` as `a - b`."
                 )
             leaf = jnp.asarray(promote(leaf))
-            if kind == "psd" and (leaf.ndim < 2 or leaf.shape[-1] != leaf.shape[-2]):
-                raise ValueError(
-                    f"{name} must have shape (..., d, d), but has shape {leaf.shape}. "
-                    "Scalar conditions go in `ineq`."
-                )
-            if kind == "ineq" and jnp.iscomplexobj(leaf):
-                raise ValueError(f"{name} must be real. Take `.real` of it.")
+            if kind != "eq":
+                CONE_OF[kind](name, leaf)
             return leaf
 
         function = getattr(problem, kind)
@@ -105,7 +132,9 @@ def evaluate_with_marks(
                 stacklevel=1,
             )
         if kind == "eq" and any(own):
-            raise ValueError("An equation has no interior: `Interior` is for `psd` and `ineq`.")
+            raise ValueError(
+                "An equation has no interior: `Interior` is for the other constraints."
+            )
         marks.extend(own)
         return jax.tree.map_with_path(check, values)
 
@@ -130,26 +159,32 @@ def match(name: str, given: PyTree, like: PyTree) -> PyTree:
     return jax.tree.unflatten(structure, found)
 
 
+class Group(NamedTuple):
+    """The arrays that share a stack."""
+
+    cone: Cone
+    own: bool = False  # each is a `Symmetric` variable that the Newton system eliminates
+
+
 @dataclasses.dataclass(frozen=True)
-class _Slot:
-    kind: str
+class Slot:
+    """One of the user's arrays. An equation has no cone, and neither has an empty array."""
+
+    is_equation: bool
     shape: tuple[int, ...]
     complex: bool
+    group: Group | None
 
-    @property
-    def group(self) -> tuple[int, bool] | None:
-        """The order of the real matrices, and whether they stand for complex ones."""
-        if self.kind == "eq" or math.prod(self.shape) == 0:
-            return None
-        order = self.shape[-1] if self.kind == "psd" else 1
-        return (2 * order if self.complex else order), self.complex
+    @classmethod
+    def of(cls, kind: str, leaf: Any) -> "Slot":
+        group = Group(CONE_OF[kind](kind, leaf)) if kind != "eq" and leaf.size else None
+        return cls(kind == "eq", leaf.shape, jnp.iscomplexobj(leaf), group)
 
     @property
     def count(self) -> int:
-        """How many matrices, or equations, the array holds."""
-        if self.kind == "eq":
-            return math.prod(self.shape) * (2 if self.complex else 1)
-        return math.prod(self.shape[:-2] if self.kind == "psd" else self.shape)
+        """How many elements of its cone, or real equations, the array holds."""
+        size = math.prod(self.shape)
+        return size // self.group.cone.given_size if self.group else size * (1 + self.complex)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -157,33 +192,34 @@ class Layout:
     """Where each of the user's constraint arrays lies in a `Cones`."""
 
     structure: Any
-    slots: tuple[_Slot, ...]
+    slots: tuple[Slot, ...]
 
     @classmethod
     def of(cls, values: Constraints) -> "Layout":
-        slots = tuple(
-            _Slot(kind, leaf.shape, jnp.iscomplexobj(leaf))
-            for kind in KINDS
-            for leaf in jax.tree.leaves(getattr(values, kind))
-        )
+        leaves = ((kind, jax.tree.leaves(getattr(values, kind))) for kind in KINDS)
+        slots = tuple(Slot.of(kind, leaf) for kind, arrays in leaves for leaf in arrays)
         return cls(jax.tree.structure(values), slots)
 
     @functools.cached_property
-    def groups(self) -> list[tuple[int, bool]]:
-        return sorted({slot.group for slot in self.slots if slot.group})
+    def groups(self) -> list[Group]:
+        found = {slot.group for slot in self.slots if slot.group}
+        return sorted(found, key=lambda g: (g.cone.order, g.cone.copies, repr(g)))
+
+    @functools.cached_property
+    def kinds(self) -> Kinds:
+        return Kinds(group.cone for group in self.groups)
 
     @property
     def shapes(self) -> Cones:
         shape: Any = lambda *sizes: jax.ShapeDtypeStruct(sizes, working_dtype())
         count = lambda chosen: sum(slot.count for slot in self.slots if chosen(slot))
-        stacks = (shape(count(lambda s, g=g: s.group == g), g[0], g[0]) for g in self.groups)
-        return Cones(shape(count(lambda slot: slot.kind == "eq")), tuple(stacks))
+        stacks = (shape(count(lambda s, g=g: s.group == g), *g.cone.shape) for g in self.groups)
+        return Cones(shape(count(lambda slot: slot.is_equation)), tuple(stacks), self.kinds)
 
     @property
     def cone_dimension(self) -> int:
-        """How many real numbers the matrices and the scalar inequalities hold."""
-        orders = [(s, s.shape[-1] if s.kind == "psd" else 1) for s in self.slots if s.group]
-        return sum(s.count * (d * d if s.complex else d * (d + 1) // 2) for s, d in orders)
+        """How many independent real numbers the cones hold."""
+        return sum(slot.count * slot.group.cone.dimension for slot in self.slots if slot.group)
 
     def by_matrix(self, flags: Sequence[bool]) -> tuple[np.ndarray, ...]:
         """A flag for each of the user's arrays, as a column for each stack."""
@@ -194,19 +230,20 @@ class Layout:
     def flatten(self, values: PyTree, *, dual: bool = False) -> Cones:
         """Regroup values, or multipliers if `dual`, so that their inner product is kept."""
         equations = []
-        stacks: dict[tuple[int, bool], list[Array]] = {group: [] for group in self.groups}
+        stacks: dict[Group, list[Array]] = {group: [] for group in self.groups}
         for slot, leaf in zip(self.slots, jax.tree.leaves(values), strict=True):
-            real, imag = xp.real(leaf), xp.imag(leaf) if slot.complex else None
-            if slot.kind == "eq":
-                equations += [real.ravel()] if imag is None else [real.ravel(), imag.ravel()]
+            if slot.is_equation:
+                equations += [
+                    xp.real(leaf).ravel(),
+                    *([xp.imag(leaf).ravel()] if slot.complex else []),
+                ]
             elif slot.group:
-                if imag is not None:
-                    real = xp.block([[real, -imag], [imag, real]]) / (2 if dual else 1)
-                order = slot.group[0]
-                stacks[slot.group].append(real.reshape(slot.count, order, order))
+                cone = slot.group.cone
+                stack = cone.pack(leaf if slot.complex else xp.real(leaf))
+                stacks[slot.group].append(stack / cone.metric if dual else stack)
         joined = lambda parts: parts[0] if len(parts) == 1 else xp.concatenate(parts)
         eq = joined(equations or [xp.zeros(0, working_dtype())])
-        return Cones(eq, tuple(map(joined, stacks.values())))
+        return Cones(eq, tuple(map(joined, stacks.values())), self.kinds)
 
     def unflatten(self, cones: Cones, *, dual: bool = False) -> Constraints:
         """The inverse of `flatten`."""
@@ -219,24 +256,20 @@ class Layout:
             if part is None:
                 dtype = jax.dtypes.canonicalize_dtype(complex if slot.complex else float)
                 leaf = xp.zeros(slot.shape, dtype)
-            elif not slot.complex:
-                leaf = part
-            elif slot.kind == "eq":
-                leaf = complex_of(*part.reshape(2, slot.count // 2))
+            elif slot.group:
+                leaf = slot.group.cone.unpack(part * slot.group.cone.metric if dual else part)
             else:
-                d = slot.shape[-1]
-                real, imag = part[:, :d, :d] + part[:, d:, d:], part[:, d:, :d] - part[:, :d, d:]
-                leaf = complex_of(real, imag) / (1 if dual else 2)
+                leaf = complex_of(*part.reshape(2, slot.count // 2)) if slot.complex else part
             leaves.append(leaf.reshape(slot.shape))
         return leaves
 
-    def split(self, cones: Cones) -> Iterator[tuple[_Slot, Array | None]]:
+    def split(self, cones: Cones) -> Iterator[tuple[Slot, Array | None]]:
         """The rows of `cones` that belong to each of the user's arrays."""
         sources: dict[Any, Array] = {"eq": cones.eq}
-        sources.update(zip(self.groups, cones.psd, strict=True))
+        sources.update(zip(self.groups, cones.stacks, strict=True))
         used = dict.fromkeys(sources, 0)
         for slot in self.slots:
-            key = "eq" if slot.kind == "eq" else slot.group
+            key = "eq" if slot.is_equation else slot.group
             if key is None:
                 yield slot, None
             else:

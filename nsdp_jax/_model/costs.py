@@ -1,7 +1,5 @@
 """What the ways of forming a Hessian cost, as far as the problem's shapes tell."""
 
-import math
-
 from .structure import Structure
 
 # Dense forms cope with any conditioning, so they are used until one costs about a tenth of a
@@ -20,16 +18,21 @@ _CACHE = 2**17
 _VECTORS, _MATRICES = 200, 12
 
 
+def _rotation_cost(structure: Structure) -> int:
+    return sum(structure.shapes.each(lambda cone, stack: stack.shape[0] * cone.rotation_cost))
+
+
 def gram_cost(structure: Structure) -> float:
     """Floating-point operations for a form in the constraints, from their whole Jacobian."""
-    n, stacks = structure.size, structure.shapes.psd
-    rotations = sum(4 * math.prod(stack.shape) * stack.shape[-1] for stack in stacks)
+    n, rotations = structure.size, _rotation_cost(structure)
     return float(n * rotations + 2 * n * n * structure.entries)
 
 
 def product_cost(structure: Structure) -> float:
     """Of one variable's product with every stack, in floating-point operations."""
-    return float(sum(math.prod(s.shape) * (8 * s.shape[-1] + FETCH) for s in structure.shapes.psd))
+    return float(
+        2 * _rotation_cost(structure) + FETCH * (structure.entries - structure.shapes.eq.size)
+    )
 
 
 def chunk_size(structure: Structure) -> int:
@@ -51,7 +54,7 @@ def dense_is_affordable(structure: Structure) -> bool:
 
 def sparsity_may_pay(structure: Structure) -> bool:
     """For curved constraints only a product for each variable can, as their pattern changes."""
-    if not structure.shapes.psd or gram_cost(structure) < _SMALL:
+    if not structure.shapes.stacks or gram_cost(structure) < _SMALL:
         return False
     cheaper = 2 * structure.size * product_cost(structure) < gram_cost(structure)
     return structure.affine_constraints or cheaper or not dense_is_affordable(structure)
@@ -69,3 +72,11 @@ def working_numbers(structure: Structure, dense: bool) -> int:
     """A bound on how many numbers one solve and its derivative hold at once."""
     n, entries = structure.size, structure.entries
     return _VECTORS * (n + entries) + dense * _MATRICES * n * (n + entries)
+
+
+def elimination_pays(structure: Structure, eliminated: int, others: int) -> bool:
+    """Whether the system is at least halved without so many variables, and with so many entries
+    of the other constraints in their place."""
+    size = structure.size - eliminated + others
+    fits = others > 0 and size**2 <= _ENTRIES and 2 * size < structure.size
+    return fits and gram_cost(structure) >= _SMALL

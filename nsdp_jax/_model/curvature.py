@@ -6,54 +6,49 @@ The merit's Hessian, the sigma-term and the trust region's metric are all of the
 
 import functools
 import math
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
 
 from jax import Array
 
-from .._numerics.arrays import eps, matmul, tiny
+from .._numerics.arrays import eps, tiny
 from .._numerics.backend import xp
-from .._numerics.control import switch
 from .._numerics.probes import generic
-from .cones import Cones, Stacks
+from .cones import Cones, Kinds, Stacks
 from .scaling import column_norms
-
-# Below this order, choosing a rank costs more than the full products do.
-LOW_RANK_ORDER = 48
 
 
 class Form(NamedTuple):
-    """The weights a and C, and the bases U and V."""
+    """The weights a and C, and for each stack the map dG -> U' dG V."""
 
     weights: Cones
-    left: Stacks
-    right: Stacks
+    rotations: tuple[Any, ...]
+
+    @classmethod
+    def in_basis(cls, kinds: Kinds, basis: Stacks, eq: Array, pairs: Iterable[Array]) -> "Form":
+        """With V = U, and a weight for each pair of U's columns."""
+        rotations = tuple(cone.pairing(u, u) for cone, u in zip(kinds, basis, strict=True))
+        weights = tuple(r.weights(c) for r, c in zip(rotations, pairs, strict=True))
+        return cls(Cones(eq, weights, kinds), rotations)
+
+    def _each(self, cones: Cones, function: Callable[[Any, Array], Array]) -> Cones:
+        return cones.like(cones.eq, map(function, self.rotations, cones.stacks))
 
     def rotate(self, change: Cones) -> Cones:
         """dg and U' dG V."""
-        parts = zip(self.left, change.psd, self.right, strict=True)
-        return Cones(change.eq, tuple(matmul(matmul(u.mT, d), v) for u, d, v in parts))
+        return self._each(change, lambda rotation, d: rotation.rotate(d))
+
+    def rotate_rows(self, jacobian: Cones) -> Cones:
+        """`rotate` for each variable's derivative, as a few large products for each stack."""
+        return self._each(jacobian, lambda r, d: r.rotate_rows(d.swapaxes(0, 1)).swapaxes(0, 1))
 
     def restore(self, rotated: Cones) -> Cones:
         """The adjoint of `rotate`, up to a skew part that the adjoint of a symmetric G ignores."""
-        parts = zip(self.left, rotated.psd, self.right, strict=True)
-        return Cones(rotated.eq, tuple(matmul(matmul(u, r), v.mT) for u, r, v in parts))
+        return self._each(rotated, lambda rotation, d: rotation.restore(d))
 
     def respond(self, change: Cones) -> Cones:
         """The form's gradient in dc, up to a skew part."""
         return self.restore(self.rotate(change).map(xp.multiply, self.weights))
-
-
-def rotated_rows(jacobian: Cones, left: Stacks, right: Stacks) -> Cones:
-    """`Form.rotate` for each variable's derivative, as two large products for each stack."""
-
-    def rotate(u: Array, stack: Array, v: Array) -> Array:
-        if u.shape[-1] == 1:
-            return stack * (u * v)
-        times = lambda a, t: matmul(a.reshape(len(t), -1, t.shape[-1]), t).reshape(a.shape)
-        return times(times(stack.swapaxes(0, 1), u).mT, v).swapaxes(0, 1)
-
-    return Cones(jacobian.eq, tuple(map(rotate, left, jacobian.psd, right)))
 
 
 def row_products(first: Cones, second: Cones) -> Array:
@@ -71,50 +66,17 @@ def gram(rows: Cones, weights: Cones) -> Array:
     return row_products(rows.map(xp.multiply, weights), rows)
 
 
-def low_rank_response(basis: Array, weights: Array) -> Callable[[Array], Array]:
-    """dG -> U (C o U' dG U) U' up to a skew part, where C is 0 but in its first r rows and columns.
-
-    Those are the active eigenvalues', so the four products need only r columns of U on one side.
-    """
-    order = basis.shape[-1]
-
-    def with_rank(rank: int) -> Callable[[Array], Array]:
-        def respond(change: Array) -> Array:
-            active = basis[..., :rank]
-            folded = weights[:, :rank] * xp.where(xp.arange(order) < rank, 1, 2)
-            rotated = matmul(matmul(active.mT, change), basis)
-            return matmul(active, matmul(folded.astype(change.dtype) * rotated, basis.mT))
-
-        return respond
-
-    if order < LOW_RANK_ORDER:
-        return with_rank(order)
-    # Shapes are static, so the rank is rounded up to one of a few.
-    ranks = [order // 4**2, order // 4, order // 2, order]
-    in_use = xp.any(xp.diagonal(weights, axis1=-2, axis2=-1) != 0, axis=0)
-    needed = xp.max(xp.where(in_use, 1 + xp.arange(order), 0))
-    branch = xp.sum(needed > xp.array(ranks))
-    return lambda change: switch(branch, [with_rank(rank) for rank in ranks], change)
-
-
 def response(form: Form) -> Callable[[Cones], Cones]:
-    """`Form.respond` for hot loops. It exploits a low rank, and compiles once for each of a few."""
-    if form.left is not form.right:
-        return form.respond
-    matrices = list(map(low_rank_response, form.left, form.weights.psd))
-    return lambda dc: Cones(
-        form.weights.eq * dc.eq, tuple(m(d) for m, d in zip(matrices, dc.psd, strict=True))
+    """`Form.respond` for long loops. It exploits a low rank, and compiles once for each of a few."""
+    matrices = [r.responder(w) for r, w in zip(form.rotations, form.weights.stacks, strict=True)]
+    return lambda dc: dc.like(
+        form.weights.eq * dc.eq, (m(d) for m, d in zip(matrices, dc.stacks, strict=True))
     )
 
 
 def estimate_diagonal(pull: Callable[[Cones], Array], form: Form) -> Array:
     """About the diagonal of the quadratic form."""
-
-    def by_entry(u: Array, c: Array, v: Array) -> Array:
-        one_side = matmul(matmul(u * u, c), (v * v).mT)
-        return (one_side + one_side.mT) / (1 + xp.eye(u.shape[-1], dtype=u.dtype))
-
-    entries = Cones(form.weights.eq, tuple(map(by_entry, form.left, form.weights.psd, form.right)))
+    entries = form._each(form.weights, lambda rotation, w: rotation.entry_weights(w))
     return column_norms(pull, entries.map(xp.sqrt)) ** 2
 
 

@@ -13,6 +13,7 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
+from .._numerics.arrays import compressed_rows
 from .._numerics.backend import tracing, widened, xp
 from .._numerics.compilation import is_hot, options_for_function
 from .cones import Cones
@@ -141,7 +142,7 @@ class HostFunctions:
 
     def jacobian(self, x: Array) -> Array:
         if self._sparse is not None:
-            return self._sparse.toarray()
+            return self._sparse[1].toarray()
         if not self.structure.entries:
             return xp.zeros((len(x), 0))
         return self._call(_jacobian, None, len(x), x)
@@ -151,24 +152,25 @@ class HostFunctions:
         return self._for_rows(_push, x), self._for_rows(_pull, x)
 
     def keep_jacobian(self, x: Array, shortcut: Callable[[], Any]) -> Any:
-        """A sparse one, for affine constraints. From then on it also gives their products.
-
-        `shortcut` gives its transpose, or None.
+        """A sparse one for affine constraints, with a row for each entry. From then on it also
+        gives their products. `shortcut` gives it, or None.
         """
-        if self._sparse is None and (found := shortcut()) is not None:
-            self._sparse = found.T.tocsr()
-            self._sparse.eliminate_zeros()
-        if self._sparse is None:
+        if self._sparse is not None:
+            return self._sparse[0]
+        if (found := shortcut()) is None:
             push, n, size = self.products(x)[0], len(x), max(_FEW, chunk_size(self.structure))
             chunks = (push(np.eye(min(size, n - i), n, i)) for i in range(0, n, size))
-            self._sparse = scipy.sparse.vstack(list(map(scipy.sparse.csr_array, chunks)), "csr")
-        return self._sparse
+            found = scipy.sparse.vstack(list(map(compressed_rows, chunks)), "csr").T
+        found = found.tocsr(copy=True)
+        found.eliminate_zeros()
+        self._sparse = found, found.T.tocsr()
+        return found
 
     def linearise(self, x: Array) -> tuple[Push, Pull]:
         structure, sparse = self.structure, self._sparse
         push, pull = self.products(x)
         if sparse is not None:
-            push, pull = lambda h: h @ sparse, lambda flat: (sparse @ flat.T).T
+            push, pull = lambda h: (sparse[0] @ h.T).T, lambda flat: (sparse[1] @ flat.T).T
         elif not structure.entries:
             push, pull = lambda h: h[..., :0], lambda flat: np.zeros((*flat.shape[:-1], len(x)))
         return lambda h: structure.unravel(push(h)), lambda cones: pull(structure.ravel(cones))
@@ -202,5 +204,5 @@ class HostFunctions:
         hessian = self.hessian(x, multipliers, weight)
         return lambda h: h @ hessian
 
-    def fences(self) -> "HostFunctions":
-        return HostFunctions(self.program.fences(), self._platform)
+    def derived(self, make: Callable[[Program], Program]) -> "HostFunctions":
+        return HostFunctions(make(self.program), self._platform)

@@ -10,10 +10,9 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from .._numerics.arrays import from_spectrum, into_basis, largest, matmul, outer, total
+from .._numerics.arrays import largest, total
 from .._numerics.backend import xp
-from .._numerics.linalg import eigh
-from .cones import Cones, Stacks
+from .cones import Cones, Kinds, Stacks, composed
 from .oracle import Evaluation, Oracle
 
 
@@ -57,9 +56,9 @@ class Point(NamedTuple):
 
     @classmethod
     def of(cls, at: Evaluation, congruence: Stacks, shift: Stacks | None) -> "Point":
-        pairs = zip(congruence, at.values.psd, strict=True)
-        scaled = [outer(t) * g if t.ndim == 2 else into_basis(t, g) for t, g in pairs]
-        parts = list(map(eigh, scaled if shift is None else map(xp.subtract, scaled, shift)))
+        scaled = at.values.each(lambda cone, g, t: cone.transformed(t, g), congruence)
+        shifted = scaled if shift is None else map(xp.subtract, scaled, shift)
+        parts = [cone.eigh(g) for cone, g in zip(at.values.kinds, shifted, strict=True)]
         return cls(at, tuple(part[0] for part in parts), tuple(part[1] for part in parts))
 
     def violation(self, eq_sizes: Array) -> Array:
@@ -74,10 +73,10 @@ class Duals(NamedTuple):
     spectra: Stacks
     vectors: Stacks
 
-    def basis(self, weights: Weights) -> Stacks:
+    def basis(self, kinds: Kinds, weights: Weights) -> Stacks:
         """T Q."""
-        pairs = zip(weights.congruence, self.vectors, strict=True)
-        return tuple(t[..., None] * q if t.ndim == 2 else matmul(t, q) for t, q in pairs)
+        parts = zip(kinds, weights.congruence, self.vectors, strict=True)
+        return tuple(cone.scaled_basis(t, q) for cone, t, q in parts)
 
     def net(self, weights: Weights) -> Stacks:
         """The spectra of the problem's own multipliers, without what the kernels take back."""
@@ -113,8 +112,8 @@ class Slope(NamedTuple):
     @classmethod
     def of(cls, oracle: Oracle, weights: Weights, point: Point) -> "Slope":
         x, implied = point.at.x, implied_duals(weights, point)
-        basis = implied.basis(weights)
-        multipliers = Cones(implied.y, tuple(map(from_spectrum, basis, implied.net(weights))))
+        basis = implied.basis(oracle.structure.kinds, weights)
+        multipliers = composed(oracle.structure.kinds, implied.y, basis, implied.net(weights))
         gradient, stiffness = oracle.lagrangian_gradient(point.at, multipliers), xp.zeros_like(x)
         if weights.damping is not None:
             stiffness = weights.factor * weights.damping.stiffness(x)

@@ -6,48 +6,42 @@ differences, taken between two eigenbases P and Q. Inside the barrier this is th
 interior methods (Helmberg, Rendl, Vanderbei and Wolkowicz, 1996). With no estimate, Q is P.
 """
 
+from typing import Any
+
 from jax import Array
 
+from .._cones import Cone, Pairing
 from .._numerics.arrays import (
     all_finite,
-    diagonal,
-    diagonal_matrix,
     eps,
-    from_spectrum,
-    hermitian_part,
     largest,
-    matmul,
-    outer,
     total,
 )
 from .._numerics.backend import xp
 from .._numerics.control import repeat, select
-from .._numerics.linalg import eigh, is_positive_definite
-from .cones import Cones, Stacks
+from .cones import Cones, Stacks, composed
 from .curvature import Form
 from .merit import Duals, Point, Slope, Weights
 from .oracle import Oracle
 
 # tau_min in the fraction-to-boundary rule (Waechter and Biegler, 2006, equation 8).
 _LEAST_FRACTION = 0.9
-# A step length is cut by the first factor until it meets that rule. A linear problem has no
-# curvature to allow for, so its cuts start at the second and grow to the first.
-_CUT, _FIRST_LINEAR_CUT = 0.8, 0.95
+# A step length is cut by this factor until it meets that rule.
+_CUT = 0.8
 
 
-def _step_to_boundary(changes: Stacks, sizes: Stacks, fraction: Array, cut: float) -> Array:
+def _step_to_boundary(changes: Cones, sizes: Stacks, fraction: Array) -> Array:
     """About the largest alpha <= 1 for which fraction diag(sizes) + alpha change is PSD."""
-    relative = [c / outer(xp.sqrt(s)) / fraction for c, s in zip(changes, sizes, strict=True)]
-    alpha = 1 / largest((-diagonal(r) for r in relative), 1.0).astype(fraction.dtype)
-    matrices = [r for r in relative if r.shape[-1] > 1]
+    stacks = changes.each(lambda cone, c, s: c / cone.scaling(xp.sqrt(s)) / fraction, sizes)
+    relative = changes.like(changes.eq, stacks)
+    alpha = 1 / largest((-r for r in relative.diagonals.stacks), 1.0).astype(fraction.dtype)
+    matrices = [(cone, r) for cone, r in zip(changes.kinds, stacks, strict=True) if cone.order > 1]
 
-    def too_long(search: tuple[Array, Array]) -> Array:
-        moved = (xp.eye(r.shape[-1], dtype=r.dtype) + search[0] * r for r in matrices)
-        inside = xp.all(xp.asarray([is_positive_definite(m) for m in moved]))
-        return ~inside & (search[0] > eps(alpha))
+    def too_long(alpha: Array) -> Array:
+        inside = [cone.is_interior(cone.identity(r) + alpha * r) for cone, r in matrices]
+        return ~xp.all(xp.asarray(inside)) & (alpha > eps(alpha))
 
-    shorten = lambda search: (search[0] * search[1], xp.maximum(search[1] * cut, _CUT))
-    return repeat(too_long, shorten, (alpha, xp.full_like(alpha, cut)))[0] if matrices else alpha
+    return repeat(too_long, lambda alpha: _CUT * alpha, alpha) if matrices else alpha
 
 
 class Model:
@@ -61,26 +55,40 @@ class Model:
         # m w, or <|G|, Z> if that is more, as it is just after mu has fallen.
         self.complementarity = self._target = oracle.structure.order * weights.factor
 
-        right, self._slacks = slope.basis, point.spectra
+        kinds, right, self._slacks = oracle.structure.kinds, slope.basis, point.spectra
+        frames: Any = [None] * len(kinds)
         if duals is not None:
-            right, pairs = duals.basis(weights), zip(weights.kernels, duals.spectra, strict=True)
+            right, pairs = (
+                duals.basis(kinds, weights),
+                zip(weights.kernels, duals.spectra, strict=True),
+            )
             self._slacks = tuple(kernel.slack(z / weights.factor) for kernel, z in pairs)
-            self._overlap = tuple(map(matmul, (p.mT for p in point.vectors), duals.vectors))
-            self.multipliers = Cones(duals.y, tuple(map(from_spectrum, right, duals.net(weights))))
-            parts = zip(point.spectra, self._overlap, duals.spectra, strict=True)
-            products = (xp.abs(t)[..., None] * o * o * z[:, None] for t, o, z in parts)
+            self.multipliers = composed(kinds, duals.y, right, duals.net(weights))
+            frames = zip(point.vectors, duals.vectors, strict=True)
+        bases = zip(kinds, slope.basis, right, frames, strict=True)
+        self._pairings = tuple(cone.pairing(*arguments) for cone, *arguments in bases)
+        if duals is not None:
+            parts = zip(point.spectra, self._pairings, duals.spectra, strict=True)
+            products = (
+                xp.abs(t)[..., None] * p.overlap * p.overlap * z[:, None] for t, p, z in parts
+            )
             self.complementarity = xp.maximum(self._target, total(products))
-        triples = zip(weights.kernels, point.spectra, self._slacks, strict=True)
-        differences = tuple(weights.factor * k.differences(a, b) for k, a, b in triples)
-        self.form = Form(Cones(weights.eq_weight, differences), slope.basis, right)
-        self._cut = _FIRST_LINEAR_CUT if oracle.structure.linear else _CUT
+        stacks = zip(self._pairings, weights.kernels, point.spectra, self._slacks, strict=True)
+        differences = tuple(
+            p.weights(weights.factor * k.differences(a, b)) for p, k, a, b in stacks
+        )
+        self.form = Form(Cones(weights.eq_weight, differences, kinds), self._pairings)
+        self._bases = slope.basis, right
 
     def factors(self) -> tuple[Stacks, Stacks]:
         """L and R such that a barrier's form is tr(dG L dG R)."""
         kernels, mu = self.weights.kernels, self.weights.factor
         roots = lambda spectra: (k.root_curvature(t) for k, t in zip(kernels, spectra, strict=True))
-        left = map(from_spectrum, self.form.left, (mu * r for r in roots(self.point.spectra)))
-        return tuple(left), tuple(map(from_spectrum, self.form.right, roots(self._slacks)))
+        left, right = (mu * r for r in roots(self.point.spectra)), roots(self._slacks)
+        kinds, none = self.form.weights.kinds, self.weights.eq_weight
+        return composed(kinds, none, self._bases[0], left).stacks, composed(
+            kinds, none, self._bases[1], right
+        ).stacks
 
     @property
     def _fraction(self) -> Array:
@@ -89,43 +97,45 @@ class Model:
 
     def longest_step(self, change: Cones) -> Array:
         """The primal step length that the fraction-to-boundary rule allows."""
-        own = tuple(matmul(c, o.mT) for c, o in zip(change.psd, self._overlap, strict=True))
+        own = change.like(change.eq, change.each(lambda _, c, p: p.to_left(c), self._pairings))
         pairs = zip(self.weights.kernels, self.point.spectra, strict=True)
         distances = tuple(kernel.distance_to_boundary(t) for kernel, t in pairs)
-        return _step_to_boundary(own, distances, self._fraction, self._cut)
+        return _step_to_boundary(own, distances, self._fraction)
 
     def _dual_change(self, change: Cones) -> Stacks:
         """dZ = sym(Z(x) - C o dG) - Z in the basis Q, for the implied multiplier Z(x)."""
         assert self.duals is not None
-        pushed = map(xp.multiply, self.form.weights.psd, change.psd)
-        parts = zip(self._overlap, self.implied.spectra, pushed, self.duals.spectra, strict=True)
-        return tuple(
-            hermitian_part(matmul(o.mT, implied[..., None] * o - p)) - diagonal_matrix(z)
-            for o, implied, p, z in parts
-        )
+
+        def of_stack(
+            cone: Cone, dg: Array, w: Array, p: Pairing, implied: Array, z: Array
+        ) -> Array:
+            return p.to_right(p.from_left_diagonal(implied) - w * dg) - cone.from_diagonal(z)
+
+        spectra = self.implied.spectra, self.duals.spectra
+        return change.each(of_stack, self.form.weights.stacks, self._pairings, *spectra)
 
     def second_order_term(self, change: Cones) -> Cones:
         """Mehrotra's (1992) correction -dZ dG G^-1 to the multipliers, rotated as a change is."""
-        weights, terms = self.weights, []
-        parts = zip(self._dual_change(change), change.psd, self._overlap, strict=True)
-        for (dz, dg, o), kernel, t in zip(parts, weights.kernels, self.point.spectra, strict=True):
-            inverse = xp.where(t > kernel.width, 1 / t, 0)[..., None]
-            terms.append(-matmul(o, hermitian_part(matmul(matmul(dz, dg.mT), inverse * o))))
-        return Cones(xp.zeros_like(change.eq), tuple(terms))
+
+        def of_stack(_: Cone, dg: Array, dz: Array, p: Pairing, kernel: Any, t: Array) -> Array:
+            return -p.triple(dz, dg, xp.where(t > kernel.width, 1 / t, 0))
+
+        others = self._dual_change(change), self._pairings, self.weights.kernels, self.point.spectra
+        return change.like(xp.zeros_like(change.eq), change.each(of_stack, *others))
 
     def next_duals(self, change: Cones, correction: Cones | None) -> tuple[Duals, Array]:
         """The multipliers after their Newton step, and its length by the same rule."""
         assert self.duals is not None
         duals, changes, fraction = self.duals, self._dual_change(change), self._fraction
         if correction is not None:
-            own = map(matmul, (o.mT for o in self._overlap), correction.psd)
+            own = correction.each(lambda _, c, p: p.to_right(c), self._pairings)
             changes = tuple(map(xp.add, changes, own))
-        alpha = _step_to_boundary(changes, duals.spectra, fraction, self._cut)
+        alpha = _step_to_boundary(change.like(change.eq, changes), duals.spectra, fraction)
         spectra, vectors = [], []
-        for z, q, dz in zip(duals.spectra, duals.vectors, changes, strict=True):
-            values, turn = eigh(diagonal_matrix(z) + alpha * dz)
+        for cone, z, q, dz in zip(change.kinds, duals.spectra, duals.vectors, changes, strict=True):
+            values, turn = cone.eigh(cone.from_diagonal(z) + alpha * dz)
             spectra.append(xp.maximum(values, (1 - fraction) * xp.min(z, -1, keepdims=True) / 2))
-            vectors.append(matmul(q, turn))
+            vectors.append(cone.turned(q, turn))
         y = duals.y + alpha * (self.implied.y - self.weights.eq_weight * change.eq - duals.y)
         found = Duals(y, tuple(spectra), tuple(vectors))
         # On rare clustered spectra LAPACK fails to converge, and returns NaN.

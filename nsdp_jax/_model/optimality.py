@@ -4,13 +4,12 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
+from .._cones import Cone
 from .._numerics.arrays import (
     all_finite,
     eps,
-    hermitian_part,
     into_basis,
     largest,
-    matmul,
     norm,
     outer,
     tiny,
@@ -22,10 +21,9 @@ from .._numerics.krylov import conjugate_gradients, least_eigenvalue
 from .._numerics.linalg import eigh, orthonormalise
 from .._numerics.probes import generic
 from .cones import Cones, Stacks
-from .curvature import Form, estimate_diagonal, gram, rotated_rows
+from .curvature import Form, estimate_diagonal, gram
 from .oracle import Evaluation, Oracle
 from .scaling import Scales, entry_sizes
-from .structure import Structure
 
 # A scaled eigenvalue below this counts as zero, even where its multiplier is zero too.
 _KERNEL_MARGIN = 1e-5
@@ -39,41 +37,40 @@ class ActiveSet(NamedTuple):
     """A basis T in which G and Z are both diagonal, and weights on the entries of T' dG T."""
 
     basis: Stacks
+    rotations: tuple[Any, ...]  # dG -> T' dG T
     pinned: Cones  # positive where the critical subspace requires a zero; 1 / size^2
     sigma: Cones  # the sigma-term: z_a / g_i between an active and an inactive direction
+    spectra: Stacks  # of G - Z
 
     def form(self, weights: Cones) -> Form:
-        return Form(weights, self.basis, self.basis)
+        return Form(weights, self.rotations)
 
 
 def active_set(values: Cones, multipliers: Cones, scales: Scales, margin: float) -> ActiveSet:
     """Split each matrix's space by the sign of G - Z, with both in their own units."""
-    basis, pinned, sigma = [], [], []
-    sizes = entry_sizes(scales.rows).psd
-    for g, z, size, rows in zip(values.psd, multipliers.psd, sizes, scales.rows.psd, strict=True):
-        spectrum, vectors = eigh(g / size - z * size / scales.objective)
-        active = spectrum <= margin
-        ratio = (
-            scales.objective
-            * xp.maximum(-spectrum, 0)[:, :, None]
-            / xp.where(active, xp.inf, spectrum)[:, None, :]
+
+    def of_stack(cone: Cone, g: Array, z: Array, size: Array, rows: Array) -> tuple[Any, ...]:
+        spectrum, vectors = cone.eigh(g / size - z * size / scales.objective)
+        active, basis = spectrum <= margin, cone.scaled_basis(rows**-0.5, vectors)
+        force = scales.objective * xp.maximum(-spectrum, 0)
+        ratio, rotation = (
+            force[:, :, None] / xp.where(active, xp.inf, spectrum)[:, None, :],
+            cone.pairing(basis, basis),
         )
-        basis.append(vectors / xp.sqrt(rows)[:, :, None])
-        pinned.append(outer(active.astype(g.dtype)))
-        sigma.append(ratio + ratio.mT)
-    return ActiveSet(
-        tuple(basis),
-        Cones(1 / scales.rows.eq**2, tuple(pinned)),
-        Cones(xp.zeros_like(values.eq), tuple(sigma)),
-    )
+        pinned = rotation.weights(outer(active.astype(g.dtype)))
+        return basis, rotation, pinned, rotation.weights(ratio + ratio.mT), spectrum
+
+    rows = scales.rows
+    parts = values.each(of_stack, multipliers.stacks, entry_sizes(rows).stacks, rows.stacks)
+    basis, rotations, pinned, sigma, spectra = (tuple(part[i] for part in parts) for i in range(5))
+    pins, sigmas = values.like(1 / rows.eq**2, pinned), values.like(xp.zeros_like(values.eq), sigma)
+    return ActiveSet(basis, rotations, pins, sigmas, spectra)
 
 
-def complementarity(structure: Structure, values: Cones, multipliers: Cones) -> Array:
+def complementarity(values: Cones, multipliers: Cones) -> Array:
     """The norm of the Jordan products (GZ + ZG) / 2, which CAKKT requires to vanish."""
-    blocks = zip(values.psd, multipliers.psd, structure.layout.groups, strict=True)
-    squares = (
-        hermitian_part(matmul(g, z)) ** 2 * (2 if is_complex else 1)
-        for g, z, (_, is_complex) in blocks
+    squares = values.each(
+        lambda cone, g, z: cone.jordan(g, z) ** 2 * cone.metric, multipliers.stacks
     )
     return xp.sqrt(total(squares))
 
@@ -81,11 +78,11 @@ def complementarity(structure: Structure, values: Cones, multipliers: Cones) -> 
 def first_order(oracle: Oracle, at: Evaluation, multipliers: Cones) -> tuple[Array, Array, Array]:
     """Stationarity, feasibility and complementarity, for multipliers that are PSD."""
     values = at.values
-    violation = largest([xp.abs(values.eq), *(-eigh(g)[0] for g in values.psd)])
+    violation = largest([xp.abs(values.eq), *values.each(lambda cone, g: -cone.eigh(g)[0])])
     found = (
         norm(oracle.lagrangian_gradient(at, multipliers)),
         xp.where(all_finite(values), violation, xp.nan),
-        complementarity(oracle.structure, values, multipliers),
+        complementarity(values, multipliers),
     )
     stationarity, feasibility, jordan = (residual.astype(at.x.dtype) for residual in found)
     return stationarity, feasibility, jordan
@@ -94,10 +91,10 @@ def first_order(oracle: Oracle, at: Evaluation, multipliers: Cones) -> tuple[Arr
 def dense_curvature(oracle: Oracle, at: Evaluation, multipliers: Cones, scales: Scales) -> Array:
     """The least eigenvalue of (Hessian of L + sigma-term) on the critical subspace."""
     active = active_set(at.values, multipliers, scales, _KERNEL_MARGIN)
-    rows = rotated_rows(oracle.jacobian(at), active.basis, active.basis)
+    rows = active.form(active.sigma).rotate_rows(oracle.jacobian(at))
     hessian = oracle.hessian(at, multipliers) + gram(rows, active.sigma)
     # A variable's pull on the active block counts against its pull on the whole constraint.
-    squares = [rows.eq**2 * active.pinned.eq, *(r * r for r in rows.psd)]
+    squares = [rows.eq**2 * active.pinned.eq, *(r * r for r in rows.stacks)]
     columns = xp.sqrt(sum(xp.sum(s, tuple(range(1, s.ndim))) for s in squares))
     columns = xp.where(columns > 0, columns, 1)
     strength, vectors = eigh(gram(rows, active.pinned) / outer(columns))
@@ -166,4 +163,7 @@ def lanczos_curvature(
         return xp.where(empty, xp.inf, least), xp.where(empty, 0, error)
 
     whole = least_eigenvalue(lagrangian, start, _KRYLOV_STEPS)
-    return either(whole[0] < 0, on_critical_subspace, lambda: whole)
+    rounding = eps(x) ** 0.75 * norm(lagrangian(start)) / norm(start)
+    return either(
+        whole[0] < -rounding, on_critical_subspace, lambda: (xp.maximum(whole[0], 0), whole[1])
+    )

@@ -12,9 +12,8 @@ from jax import Array
 from .._numerics.arrays import all_finite
 from .._numerics.backend import xp
 from .._numerics.krylov import Operator
-from .._numerics.linalg import is_positive_definite
 from .cones import Cones
-from .program import Pull, Push
+from .program import Program, Pull, Push
 from .structure import Structure
 
 T = TypeVar("T")
@@ -58,8 +57,8 @@ class Functions(Protocol):
         Its result is left in JAX's arrays.
         """
 
-    def fences(self) -> "Functions":
-        """The problem of meeting the constraints marked `Interior`, and no others."""
+    def derived(self, make: Callable[[Program], Program]) -> "Functions":
+        """The functions of another program on the same data."""
 
 
 class Evaluation(NamedTuple):
@@ -178,9 +177,9 @@ class Oracle(NamedTuple):
     def is_within_fences(self, values: Cones) -> Array:
         """Whether the constraints marked `Interior` hold strictly."""
         inside = xp.asarray(True)
-        for stack, marked in zip(values.psd, self.structure.interior_matrices, strict=True):
+        for cone, stack, marked in zip(
+            values.kinds, values.stacks, self.structure.interior_matrices, strict=True
+        ):
             if marked.any():
-                inside = inside & is_positive_definite(
-                    stack if marked.all() else stack[marked[:, 0]]
-                )
+                inside = inside & cone.is_interior(stack if marked.all() else stack[marked[:, 0]])
         return inside

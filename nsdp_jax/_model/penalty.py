@@ -6,13 +6,16 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
-from .._numerics.arrays import largest, total
+from .._numerics.arrays import diagonal, largest, outer, total
 from .._numerics.backend import tracing
 from .._numerics.quartic import quartic
-from .cones import Cones, Layout, evaluate_constraints, evaluate_objective, match
+from .cones import KINDS, Cones, Layout, evaluate_constraints, evaluate_objective, match
 from .problem import Constraints, Problem
-from .program import without_infinite_bounds
+from .program import as_cones
 from .variables import promote, unwrap
+
+# The name of each kind's shift.
+_SHIFTS = {"psd": "M", "eq": "v", "ineq": "w", "soc": "soc"}
 
 
 def psd_penalty(G: ArrayLike) -> Array:
@@ -29,34 +32,24 @@ def psd_penalty(G: ArrayLike) -> Array:
     if G.ndim < 2 or G.shape[-1] != G.shape[-2]:
         raise ValueError(f"G must have shape (..., d, d), but has shape {G.shape}.")
     with tracing():
-        return quartic(
-            -without_infinite_bounds(G if jnp.issubdtype(G.dtype, jnp.inexact) else promote(G))
-        )
+        G = G if jnp.issubdtype(G.dtype, jnp.inexact) else promote(G)
+        return quartic(-jnp.where(outer(diagonal(G) != jnp.inf), G, 0))
 
 
 def _excess(
     problem: Problem, x: PyTree, args: PyTree, shifts: Constraints, tau: ArrayLike = 1.0
-) -> tuple[Array, Cones, list[int]]:
-    """f, the arrays v/tau - g and M/tau - G, and how often each stack repeats an eigenvalue."""
+) -> tuple[Array, Cones]:
+    """f, and the arrays v/tau - g and M/tau - G."""
     x = unwrap(x)
     values = evaluate_constraints(problem, x, args)
-    shifts = Constraints(
-        match("M", shifts.psd, values.psd),
-        match("v", shifts.eq, values.eq),
-        match("w", shifts.ineq, values.ineq),
-    )
-    layout = Layout.of(values)
-    excess = layout.flatten(jax.tree.map(lambda shift, value: shift / tau - value, shifts, values))
-    excess = excess._replace(psd=tuple(-without_infinite_bounds(-stack) for stack in excess.psd))
-    repeats = [2 if is_complex else 1 for _, is_complex in layout.groups]
-    return evaluate_objective(problem, x, args), excess, repeats
+    shaped = (match(_SHIFTS[k], getattr(shifts, k), getattr(values, k)) for k in KINDS)
+    margins = jax.tree.map(lambda shift, value: value - shift / tau, Constraints(*shaped), values)
+    excess = as_cones(Layout.of(values), jax.tree.leaves(margins)).map(jnp.negative)
+    return evaluate_objective(problem, x, args), excess
 
 
-def _squared_distance(excess: Cones, repeats: list[int]) -> Array:
-    squares = (
-        jnp.maximum(jnp.linalg.eigvalsh(stack), 0) ** 2 / repeat
-        for stack, repeat in zip(excess.psd, repeats, strict=True)
-    )
+def _squared_distance(excess: Cones) -> Array:
+    squares = excess.each(lambda cone, x: jnp.maximum(cone.eigenvalues(x), 0) ** 2 / cone.copies)
     return total([excess.eq**2, *squares])
 
 
@@ -71,15 +64,17 @@ def penalty(
     rho: ArrayLike = 1.0,
     sigma: ArrayLike = 1.0,
     tau: ArrayLike = 1.0,
+    soc: PyTree = None,
 ) -> Array:
     """F = rho f + (sigma tau / 2) |v/tau - g|^2 + (sigma tau / 4) tr([M/tau - G]_+^4).
 
-    The shifts `v`, `M` and `w` are shaped like `eq`, `psd` and `ineq`, and default to zero.
-    Each scalar inequality counts as a 1 x 1 matrix. `rho = 0` measures infeasibility alone.
+    The shifts `v`, `M`, `w` and `soc` are shaped like `eq`, `psd`, `ineq` and `soc`, and default to
+    zero. Each scalar inequality counts as a 1 x 1 matrix, and a second-order cone by its
+    eigenvalues t - |u| and t + |u|. `rho = 0` measures infeasibility alone.
     """
     with tracing():
-        f, excess, repeats = _excess(problem, x, args, Constraints(M, v, w), tau)
-        quartics = (quartic(s) / repeat for s, repeat in zip(excess.psd, repeats, strict=True))
+        f, excess = _excess(problem, x, args, Constraints(M, v, w, soc), tau)
+        quartics = excess.each(lambda cone, x: cone.quartic(x) / cone.copies)
         return rho * f + total([excess.eq**2 / 2, *quartics]) * sigma * tau
 
 
@@ -88,11 +83,11 @@ def exact_penalty(
 ) -> Array:
     """The paper's P1 = f + sigma |g| + sigma [lambda_max(-G)]_+, which has kinks."""
     with tracing():
-        f, excess, _ = _excess(problem, x, args, Constraints())
+        f, excess = _excess(problem, x, args, Constraints())
         squared = jnp.sum(excess.eq**2)
         # The square root has no derivative at 0; this picks the subgradient 0.
         length = jnp.where(squared == 0, 0, jnp.sqrt(jnp.where(squared == 0, 1, squared)))
-        return f + (length + largest(jnp.linalg.eigvalsh(s) for s in excess.psd)) * sigma
+        return f + (length + largest(excess.each(lambda cone, x: cone.eigenvalues(x)))) * sigma
 
 
 def quadratic_penalty(
@@ -104,14 +99,15 @@ def quadratic_penalty(
     M: PyTree = None,
     w: PyTree = None,
     tau: ArrayLike = 1.0,
+    soc: PyTree = None,
 ) -> Array:
     """The paper's P2 = f + (tau / 2) (|v/tau - g|^2 + |[M/tau - G]_+|^2). Its Hessian jumps."""
     with tracing():
-        f, excess, repeats = _excess(problem, x, args, Constraints(M, v, w), tau)
-        return f + _squared_distance(excess, repeats) * tau / 2
+        f, excess = _excess(problem, x, args, Constraints(M, v, w, soc), tau)
+        return f + _squared_distance(excess) * tau / 2
 
 
 def infeasibility(problem: Problem, x: PyTree, args: PyTree = None) -> Array:
     """The paper's P3 = (|g|^2 + |[-G]_+|^2) / 2. Its Hessian jumps."""
     with tracing():
-        return _squared_distance(*_excess(problem, x, args, Constraints())[1:]) / 2
+        return _squared_distance(_excess(problem, x, args, Constraints())[1]) / 2

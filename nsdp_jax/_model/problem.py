@@ -12,11 +12,12 @@ Function = Callable[[Any, Any], PyTree]
 
 
 class Problem(eqx.Module):
-    """minimise objective(x, args) subject to psd(x, args) PSD, eq = 0 and ineq >= 0.
+    """minimise objective(x, args) subject to psd(x, args) PSD, eq = 0, ineq >= 0 and soc.
 
     Each function is pure, twice differentiable and takes `(x, args)`. `objective` returns a
     real scalar. `psd` returns a pytree of `(..., d, d)` arrays of symmetric or Hermitian
-    matrices. `eq` and `ineq` return pytrees of arrays. Any constraint may be left out.
+    matrices. `eq` and `ineq` return pytrees of arrays. `soc` returns a pytree of arrays whose
+    last axis is (t, u), for |u| <= t: see `norm_at_most`. Any constraint may be left out.
     `advice` is added to the message of a solve that finds no feasible point.
 
     ```python
@@ -28,10 +29,11 @@ class Problem(eqx.Module):
     psd: Function | None = None
     eq: Function | None = None
     ineq: Function | None = None
+    soc: Function | None = None
     advice: str = eqx.field(default="", static=True, kw_only=True)
 
     def __check_init__(self) -> None:
-        for name in ("objective", "psd", "eq", "ineq"):
+        for name in ("objective", "psd", "eq", "ineq", "soc"):
             function = getattr(self, name)
             if not callable(function) and (function is not None or name == "objective"):
                 raise TypeError(
@@ -67,7 +69,7 @@ class Symmetric(eqx.Module):
 
 
 class Interior(eqx.Module):
-    """Marks a part of what `psd` or `ineq` returns as strictly feasible at every accepted point.
+    """Marks a part of what `psd`, `ineq` or `soc` returns as strictly feasible at every accepted point.
 
     Use it where the constraint fences off the domain of another function. A start outside is
     first moved inside. `sol.constraints` and `sol.multipliers` hold plain arrays in its place.
@@ -95,7 +97,7 @@ class Printable(eqx.Module):
 
 
 class Constraints(Printable):
-    """One array for each array that `psd`, `eq` and `ineq` return, in the same pytrees.
+    """One array for each array that `psd`, `eq`, `ineq` and `soc` return, in the same pytrees.
 
     It holds multipliers or constraint values. An absent constraint has `None`.
     """
@@ -103,3 +105,4 @@ class Constraints(Printable):
     psd: PyTree = None
     eq: PyTree = None
     ineq: PyTree = None
+    soc: PyTree = None

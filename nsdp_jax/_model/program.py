@@ -11,12 +11,15 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PyTree
 
-from .._numerics.arrays import diagonal, outer
+from .._cones import Cone
+from .._numerics.arrays import outer
 from .._numerics.backend import frozen, xp
 from .._numerics.control import map_in_chunks
 from .._numerics.transforms import can_trace, dependence, with_data
 from .cones import Cones, Layout, evaluate_objective, evaluate_with_marks, inner_product
+from .convexity import is_convex_quadratic
 from .costs import chunk_size
+from .elimination import with_elimination
 from .problem import Problem
 from .reverse_mode import gradient_by_differences
 from .structure import Structure
@@ -72,23 +75,19 @@ def _find_structure(
     return Structure(layout, lengths, *degrees, *forward, quadratic=not (bent or any(cubic)))
 
 
-def unbounded_rows(stack: Array) -> Array:
-    """Where the diagonal is +infinity, which is how people say "no bound"."""
-    return diagonal(stack) == xp.inf
+def bounded_entries(cone: Cone, stack: Array) -> Array:
+    """All but the rows and columns with +infinity on the diagonal, which is how people say "no bound"."""
+    return cone.spread(outer(cone.diagonal(stack) != xp.inf))
 
 
-def without_infinite_bounds(stack: Array) -> Array:
+def without_infinite_bounds(cone: Cone, stack: Array) -> Array:
     """Such a row and its column become those of the identity."""
-    if stack.shape[-1] == 1:
-        return xp.where(stack == xp.inf, 1, stack)
-    return xp.where(
-        outer(~unbounded_rows(stack)), stack, xp.eye(stack.shape[-1], dtype=stack.dtype)
-    )
+    return xp.where(bounded_entries(cone, stack), stack, cone.identity(stack))
 
 
 def as_cones(layout: Layout, arrays: list[Array]) -> Cones:
     values = layout.flatten(arrays)
-    return Cones(values.eq, tuple(map(without_infinite_bounds, values.psd)))
+    return values.like(values.eq, values.each(without_infinite_bounds))
 
 
 def _for_rows(function: Callable[[Any], T]) -> Callable[[Any], T]:
@@ -133,6 +132,11 @@ class Program:
             with_data(part, x, (problem, like, args)) for part in (objective, arrays)
         )
         structure = _find_structure(lambda x: f(x, of_f), lambda x: c(x, of_c), x, lengths, *seen)
+        convex = structure.linear or (
+            structure.is_conic and is_convex_quadratic(lambda x: f(x, of_f), x)
+        )
+        structure = dataclasses.replace(structure, convex_objective=convex)
+        structure = with_elimination(structure, problem, variables, like, args)
         program = cls(Traced(f, c, structure), (of_f, of_c))
         return program if structure.forward else program._in_reverse_mode(x)
 
@@ -193,7 +197,7 @@ class Program:
             push = lambda h: jacobian.map(lambda part: part @ h)
 
         def pull(cones: Cones) -> Array:
-            parts = [index for index, part in enumerate(cones) if part is not None]
+            parts = [index for index, part in enumerate(cones[:2]) if part is not None]
             chosen = lambda cones: [cones[index] for index in parts]
             return jax.linear_transpose(lambda h: chosen(push(h)), x)(chosen(cones))[0]
 
@@ -226,6 +230,9 @@ class Program:
 
     def direct(self) -> "Program":
         return self
+
+    def derived(self, make: Callable[["Program"], "Program"]) -> "Program":
+        return make(self)
 
     def frozen(self) -> "Program":
         """The same program, with no derivative flowing to its data."""

@@ -5,18 +5,18 @@ the quantity it measures does. Norms of Jacobian rows and columns are estimated 
 products, so nothing here grows faster than the problem's own functions.
 """
 
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from jax import Array
 
+from .._cones import Cone
 from .._numerics.arrays import (
     combine,
-    diagonal,
     eps,
     largest,
     norm,
-    outer,
     sum_of_squares,
     tiny,
 )
@@ -32,10 +32,6 @@ PROBES = 8
 VANISHING = 1e-5
 # A secant of f's gradient spans this fraction of each variable's size.
 _SECANT = 0.1
-# K. A linear problem has no false minima, and its path is shortest from a start that dominates the
-# solution, as in infeasible interior methods (Wright, 1997, chapter 6). So there delta_0 is
-# multiplied by K, the reach and the damping's radius by K^2 (K with equations), and mu_0 by K^4.
-DOMINANCE = 100.0
 
 
 class Units(NamedTuple):
@@ -94,35 +90,33 @@ def changes_along(oracle: Oracle, at: Evaluation, sizes: Array) -> Cones:
 def row_sizes(values: Cones, changes: Cones, empty: float = 1) -> Cones:
     """The size of the terms that make up each equation and each diagonal entry, else `empty`."""
 
-    def matrix_rows(entries: Array) -> Array:
-        own = diagonal(entries)
-        if own.shape[-1] == 1:
+    def matrix_rows(cone: Cone, entries: Array) -> Array:
+        own = cone.diagonal(entries)
+        if cone.order == 1:
             return own
+        entries = cone.magnitudes(entries)
         # A diagonal entry that is identically zero takes the size a Schur complement gives it.
         ratio = entries / xp.where(own > 0, own, xp.inf)[:, None, :]
         schur, beside = xp.max(entries * ratio, -1), xp.max(entries, -1)
         return xp.where(own > 0, own, xp.where(schur > 0, schur, beside))
 
     entries = values.map(lambda v, c: xp.sqrt(v * v + sum_of_squares(c)), changes)
-    rows = Cones(entries.eq, tuple(map(matrix_rows, entries.psd)))
+    rows = entries.like(entries.eq, entries.each(matrix_rows))
     return rows.map(lambda r: xp.where(r > tiny(r), r, empty))
 
 
 def entry_sizes(rows: Cones) -> Cones:
     """What to divide constraint values by. For a matrix this is a diagonal congruence."""
-    return Cones(rows.eq, tuple(outer(xp.sqrt(r)) for r in rows.psd))
+    return rows.like(rows.eq, rows.each(lambda cone, r: cone.scaling(xp.sqrt(r))))
 
 
 def column_norms(pull: Callable[[Cones], Array], weights: Cones) -> Array:
     """For each variable, about the norm of its derivative times `weights`, entry by entry."""
     noise = lambda w, seed: probes(PROBES, w.shape, w.dtype, seed) * w
-    stacks = tuple(xp.tril(noise(w, 2 + index)) for index, w in enumerate(weights.psd))
-    return xp.sqrt(sum_of_squares(pull(Cones(noise(weights.eq, 1), stacks))))
-
-
-def dominance(x: Array) -> float:
-    """`DOMINANCE`, or 8 in float32, where the start would otherwise be lost in rounding."""
-    return min(DOMINANCE, eps(x) ** -0.13)
+    stacks = weights.each(
+        lambda cone, w, seed: cone.independent(noise(w, seed)), itertools.count(2)
+    )
+    return xp.sqrt(sum_of_squares(pull(weights.like(noise(weights.eq, 1), stacks))))
 
 
 def sizes_along(oracle: Oracle, at: Evaluation, sizes: Array) -> Cones:
@@ -174,11 +168,11 @@ def measure(
         value=xp.maximum(net + VANISHING * curvature, lowest),
     )
 
-    def skew(value: Array, change: Array, size: Array) -> Array:
+    def skew(cone: Cone, value: Array, change: Array, size: Array) -> Array:
         # A generic combination is symmetric only if the value and every derivative are.
         mixed = value + combine(generic(change.shape[:1], x.dtype), change)
-        return xp.abs(mixed - mixed.mT) / (size + xp.abs(mixed))
+        return 2 * xp.abs(mixed - cone.symmetric(mixed)) / (size + xp.abs(mixed))
 
-    parts = zip(at.values.psd, changes.psd, entry_sizes(rows).psd, strict=True)
-    skews = (skew(*part) for part in parts if part[0].shape[-1] > 1)
+    parts = zip(rows.kinds, at.values.stacks, changes.stacks, entry_sizes(rows).stacks, strict=True)
+    skews = (skew(*part) for part in parts if part[0].order > 1)
     return scales, ~(largest(skews) > 4 * eps(x) ** 0.5)

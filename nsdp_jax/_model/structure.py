@@ -11,7 +11,9 @@ from jax import Array
 
 from .._numerics.arrays import piece
 from .._numerics.backend import xp
-from .cones import Cones, Layout
+from .cones import Cones, Kinds, Layout
+
+_LARGE = 200
 
 
 @jax.tree_util.register_static
@@ -33,6 +35,9 @@ class Structure:
     projection: bool = False
     # Its functions are `SparseFunctions`, and Python takes its steps, under `jit` too.
     sparse: bool = False
+    convex_objective: bool = False  # f is a convex quadratic whatever its data
+    # For each of `lengths`: it is a `Symmetric` variable that the conic method eliminates.
+    eliminated: tuple[bool, ...] = ()
 
     @functools.cached_property
     def size(self) -> int:
@@ -42,6 +47,10 @@ class Structure:
     @functools.cached_property
     def shapes(self) -> Cones:
         return self.layout.shapes
+
+    @property
+    def kinds(self) -> Kinds:
+        return self.layout.kinds
 
     @property
     def forward(self) -> bool:
@@ -54,7 +63,7 @@ class Structure:
     @functools.cached_property
     def curved_equations(self) -> np.ndarray:
         """For each equation, whether its array is not affine."""
-        counts = [slot.count * (slot.kind == "eq") for slot in self.layout.slots]
+        counts = [slot.count * slot.is_equation for slot in self.layout.slots]
         return np.repeat(np.array(self.curved, bool), np.array(counts, int))
 
     @functools.cached_property
@@ -74,23 +83,37 @@ class Structure:
     @functools.cached_property
     def curved_scalars(self) -> tuple[np.ndarray, ...]:
         """`curved_matrices`, for the scalar inequalities alone."""
-        pairs = zip(self.curved_matrices, self.shapes.psd, strict=True)
-        return tuple(curved & (stack.shape[-1] == 1) for curved, stack in pairs)
+        pairs = zip(self.curved_matrices, self.kinds, strict=True)
+        return tuple(curved & (cone.order == 1) for curved, cone in pairs)
 
     @property
     def has_exact_model(self) -> bool:
         """Whether it is a quadratic under linear equations, which one Newton step solves."""
-        return self.quadratic_objective and self.affine_constraints and not self.shapes.psd
+        return self.quadratic_objective and self.affine_constraints and not self.shapes.stacks
+
+    @property
+    def is_conic(self) -> bool:
+        """Whether it has cones, affine constraints and a quadratic f, which may yet be nonconvex."""
+        return self.quadratic_objective and self.affine_constraints and bool(self.kinds)
+
+    @functools.cached_property
+    def eliminated_variables(self) -> np.ndarray:
+        return np.repeat(self.eliminated, self.lengths)
+
+    @functools.cached_property
+    def is_large(self) -> bool:
+        """Whether it has hundreds of variables and of constraints, so that its sums are long."""
+        return min(self.size, sum(array.shape[0] for array in self.shapes.arrays)) >= _LARGE
 
     @property
     def has_matrices(self) -> bool:
-        """Whether there are any but the 1 x 1 ones that hold scalar inequalities."""
-        return any(stack.shape[-1] > 1 for stack in self.shapes.psd)
+        """Whether some cone has more than one eigenvalue."""
+        return any(cone.order > 1 for cone in self.kinds)
 
     @functools.cached_property
     def order(self) -> int:
-        """m: how many eigenvalues the matrices and the scalar inequalities have, or 1 if none."""
-        return max(1, sum(stack.shape[0] * stack.shape[1] for stack in self.shapes.psd))
+        """m: how many eigenvalues the cones have, or 1 if none."""
+        return max(1, sum(self.shapes.each(lambda cone, stack: stack.shape[0] * cone.order)))
 
     @functools.cached_property
     def entries(self) -> int:
@@ -102,10 +125,9 @@ class Structure:
 
     def ravel(self, cones: Cones) -> Array:
         """The entries along one last axis, after any leading axes. A part that is None is zero."""
-        if cones.eq is None or cones.psd is None:
-            cones = Cones(
-                *(z if c is None else c for c, z in zip(cones, self.zeros(), strict=True))
-            )
+        if cones.eq is None or cones.stacks is None:
+            pairs = zip(cones[:2], self.zeros()[:2], strict=True)
+            cones = cones.like(*(zeros if part is None else part for part, zeros in pairs))
         leading = cones.eq.shape[:-1]
         parts = [a.reshape(*leading, -1) for a in cones.arrays if a.size] or [cones.eq]
         return parts[0] if len(parts) == 1 else xp.concatenate(parts, -1)
@@ -114,7 +136,7 @@ class Structure:
         """The inverse of `ravel`."""
         leading = flat.shape[:-1]
         parts = [piece(flat, a, count, -1).reshape(leading + s) for a, count, s in self._places]
-        return Cones(parts[0], tuple(parts[1:]))
+        return Cones(parts[0], tuple(parts[1:]), self.kinds)
 
     @functools.cached_property
     def _places(self) -> list[Any]:

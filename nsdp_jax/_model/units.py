@@ -5,9 +5,8 @@ from typing import Any
 
 from jax import Array
 
+from .._cones import Cone
 from .._numerics.arrays import (
-    diagonal,
-    diagonal_matrix,
     eps,
     largest,
     norm,
@@ -28,17 +27,15 @@ from .scaling import (
     Units,
     changes_along,
     column_norms,
-    dominance,
     entry_sizes,
     measure,
     row_sizes,
-    sizes_along,
     squared_jacobian,
 )
 
 # Sweeps of row and column scaling. More would shrink variables that no constant holds.
 _SWEEPS = 3
-# A sparse problem's first barrier gap is at most about this many times what is at stake in f.
+# A large problem's first barrier gap is at most about this many times what is at stake in f.
 _MOST_OVER_STAKE = 1e3
 
 
@@ -116,17 +113,17 @@ def _needed_sizes(oracle: Oracle, at: Evaluation, sizes: Array) -> Array:
         to_mend = xp.where(curved, xp.sqrt(noise * violation * terms), violation)
         return xp.where(noise * violation > terms, 1 / to_mend, 0)
 
-    def of_matrices(g: Array, change: Array, own: Array, r: Array, curved: Any) -> Array:
+    def of_matrices(
+        cone: Cone, g: Array, change: Array, own: Array, r: Array, curved: Any
+    ) -> Array:
         # An entry off the diagonal needs |g_ij| <= sqrt(g_ii g_jj).
-        excess = xp.max((xp.abs(g) - change) / outer(xp.sqrt(r)), -1)
-        return diagonal_matrix(weight(xp.maximum(-diagonal(g), (excess - 1) * r), own, curved))
+        excess = xp.max((cone.magnitudes(g) - cone.magnitudes(change)) / outer(xp.sqrt(r)), -1)
+        violation = xp.maximum(-cone.diagonal(g), (excess - 1) * r)
+        return cone.from_diagonal(weight(violation, own, curved))
 
-    stacks = map(
-        of_matrices, at.values.psd, reach.psd, terms.psd, rows.psd, structure.curved_matrices
-    )
-    weights = Cones(
-        weight(xp.abs(at.values.eq), terms.eq, structure.curved_equations), tuple(stacks)
-    )
+    others = reach.stacks, terms.stacks, rows.stacks, structure.curved_matrices
+    equations = weight(xp.abs(at.values.eq), terms.eq, structure.curved_equations)
+    weights = rows.like(equations, at.values.each(of_matrices, *others))
     norms = column_norms(oracle.linearise(at)[1], weights)
     return xp.where(norms > 0, 1 / norms, 0)
 
@@ -137,7 +134,9 @@ def find_units(oracle: Oracle, at: Evaluation, x_is_typical: bool = True) -> Uni
     Where no constant in them sets the variables' scale, the objective does, or else a typical x.
     """
     x, structure, (push, pull) = at.x, oracle.structure, oracle.linearise(at)
-    lower = lambda cones: structure.ravel(Cones(cones.eq, tuple(map(xp.tril, cones.psd))))
+    lower = lambda cones: structure.ravel(
+        cones.like(cones.eq, cones.each(lambda cone, x: cone.independent(x)))
+    )
 
     def equilibrate(least: Array, constants: Cones) -> Array:
         def sweep(sizes: Array) -> Array:
@@ -166,16 +165,12 @@ def find_units(oracle: Oracle, at: Evaluation, x_is_typical: bool = True) -> Uni
     natural = xp.where(natural == guess, length * guess, natural * xp.minimum(length, 1))
     needed = _needed_sizes(oracle, at, typical)
     typical, natural = xp.maximum(typical, needed), xp.maximum(natural, needed)
-    if oracle.structure.linear and at.values.eq.size:
-        # An infeasible interior method needs sizes at which the equations can be met.
-        needed = xp.abs(at.values.eq) / sizes_along(oracle, at, typical).eq
-        typical = typical * largest([needed / dominance(x)], 1.0)
     scales, _ = measure(oracle, at, typical, xp.zeros((), x.dtype))
     least_objective = xp.minimum(scales.objective * xp.minimum(length, 1) ** 2, 1) * VANISHING**2
     if oracle.structure.affine_objective:
         least_objective = xp.zeros_like(least_objective)
     size = scales.objective
-    if oracle.structure.sparse and oracle.structure.shapes.psd:
+    if structure.is_large and structure.kinds:
         size = xp.minimum(size, _MOST_OVER_STAKE * _stake(oracle, at, scales) / x.size**0.5)
     return Units(typical, natural, scales.rows, size, least_objective, size + xp.inf)
 
@@ -188,7 +183,7 @@ def _stake(oracle: Oracle, at: Evaluation, scales: Scales) -> Array:
     slopes, whole = at.gradient * scales.variables, scales.objective * at.x.size**0.5
     direction = slopes * scales.variables
     gain = (slopes @ slopes) ** 2 / xp.abs(direction @ oracle.hessian_product(at)(direction))
-    pairs = zip(at.values.psd, scales.rows.psd, strict=True)
-    excess = largest([xp.abs(at.values.eq) / scales.rows.eq, *(-diagonal(g) / r for g, r in pairs)])
+    pairs = zip(at.values.diagonals.stacks, scales.rows.stacks, strict=True)
+    excess = largest([xp.abs(at.values.eq) / scales.rows.eq, *(-g / r for g, r in pairs)])
     stake = gain + excess**2 * whole
     return xp.where(stake > 0, stake, whole)

@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from .._numerics.arrays import hermitian_part, materialised, piece
-from .._numerics.backend import is_stepped, working_dtype, xp
+from .._numerics.arrays import complex_of, hermitian_part, materialised, piece
+from .._numerics.backend import working_dtype, xp
 from .problem import Symmetric
 
 # From this order, unpacking a matrix once is quicker than fusing that into each use of it.
@@ -67,10 +67,6 @@ def unwrap(x: PyTree, symmetrise: bool = True) -> PyTree:
         if symmetrise
         else found
     )
-
-
-def complex_of(real: Array, imaginary: Array) -> Array:
-    return real + 1j * imaginary if is_stepped() else jax.lax.complex(real, imaginary)
 
 
 def _unpack_symmetric(packed: Array, order: int) -> Array:

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
+import scipy.sparse
 from jax import Array, lax
 
 from .backend import is_stepped, xp
@@ -18,6 +19,8 @@ T = TypeVar("T")
 _FUSED_ORDER = 6
 # From this many tiny matrices, NumPy's time goes on calling BLAS or LAPACK for each.
 _LONG_STACK = 100
+# With this fraction of nonzeros, a sparse product takes about half the time of a dense one.
+_SPARSE = 0.02
 
 
 def eps(like: Any) -> float:
@@ -107,6 +110,10 @@ def combine(weights: Array, rows: Array) -> Array:
     return flat.reshape(weights.shape[:-1] + rows.shape[1:])
 
 
+def complex_of(real: Array, imaginary: Array) -> Array:
+    return real + 1j * imaginary if is_stepped() else lax.complex(real, imaginary)
+
+
 def adjoint(a: Array) -> Array:
     """The conjugate transpose of each matrix."""
     return xp.conj(a.mT) if a.dtype.kind == "c" else a.mT
@@ -134,6 +141,21 @@ def matmul(a: Array, b: Array) -> Array:
         return xp.sum(a[..., None] * b[..., None, :, :], -2)
     # For a stack of one, `@` would trace four more operations.
     return lax.batch_matmul(a, b) if a.shape[:-2] == b.shape[:-2] and a.dtype == b.dtype else a @ b
+
+
+def sparse_matmul(a: Array, b: Array, c: Array) -> Array:
+    """A B C for stacks, where B often has few nonzeros. Only a stepped solve can gain from that."""
+    if not is_stepped() or np.count_nonzero(b) > _SPARSE * b.size:
+        return matmul(matmul(a, b), c)
+    right: Any = np.stack([compressed_rows(each) @ other for each, other in zip(b, c, strict=True)])
+    return a @ right
+
+
+def compressed_rows(dense: Any) -> Any:
+    """`scipy.sparse.csr_array(dense)`, in a third of the time."""
+    rows, columns = np.divmod(places := np.flatnonzero(dense != 0), dense.shape[1])
+    starts = np.searchsorted(rows, np.arange(len(dense) + 1))
+    return scipy.sparse.csr_array((dense.take(places), columns, starts), dense.shape)
 
 
 def into_basis(basis: Array, a: Array) -> Array:

@@ -9,7 +9,7 @@ import jax
 import scipy.linalg.blas
 from jax import Array, lax
 
-from .arrays import diagonal, eps, is_long_stack
+from .arrays import diagonal, eps, is_long_stack, roundoff, tiny
 from .backend import is_stepped, xp
 
 T = TypeVar("T")
@@ -83,6 +83,16 @@ def eigh(a: Array) -> tuple[Array, Array]:
         return xp.nan * a[..., 0], xp.nan * a
 
 
+def eigvalsh(a: Array) -> Array:
+    """The eigenvalues of `eigh`. NumPy finds them alone in half the time."""
+    if not is_stepped() or a.shape[-1] <= 2:
+        return eigh(a)[0]
+    try:
+        return xp.linalg.eigvalsh(a)
+    except scipy.linalg.LinAlgError:
+        return xp.nan * a[..., 0]
+
+
 @_deadlock_free
 def _cholesky(a: Array) -> Array:
     return lax.linalg.cholesky(a.mT, symmetrize_input=False).mT
@@ -130,6 +140,11 @@ def rounding_on_diagonal(entries: Array, terms: float | None = None) -> Array:
     return (terms or entries.size) ** 0.5 * 2 * eps(entries) * xp.abs(entries)
 
 
+def rounding_of_entries(entries: Array) -> Array:
+    """What to add to the diagonal of a PSD matrix whose entries were computed, to make it definite."""
+    return entries.size**0.5 * roundoff(entries) * xp.abs(entries) + tiny(entries)
+
+
 def is_positive_definite(a: Array) -> Array:
     """Whether every matrix is, at the cost of a Cholesky factorisation."""
     if is_stepped() and is_long_stack(a) and a.shape[-1] == 2:
@@ -153,8 +168,52 @@ def cholesky_solve(factor: Array, right: Array) -> Array:
 
 
 @_deadlock_free
+def _solve_with_transpose(upper: Array, right: Array) -> Array:
+    return lax.linalg.triangular_solve(upper.mT, right, left_side=True, lower=True)
+
+
+def solve_with_transpose(upper: Array, right: Array) -> Array:
+    """U^-T B, for one factor."""
+    if not is_stepped():
+        return _solve_with_transpose(upper, right)
+    return scipy.linalg.solve_triangular(upper, right, "T", check_finite=False)
+
+
+@_deadlock_free
+def _lu(a: Array) -> tuple[Array, Array]:
+    factors, _, permutation = lax.linalg.lu(a)
+    return factors, permutation
+
+
+@_deadlock_free
+def _lu_solve(factors: Array, right: Array) -> Array:
+    solve = functools.partial(lax.linalg.triangular_solve, factors, left_side=True)
+    return solve(solve(right, lower=True, unit_diagonal=True))
+
+
+def lu_solver(a: Array) -> Callable[[Array], Array]:
+    """b -> A^-1 b, by Gaussian elimination with partial pivoting."""
+    if is_stepped():
+        stored, pivots, _ = scipy.linalg.lapack.dgetrf(a)
+        return lambda b: scipy.linalg.lapack.dgetrs(stored, pivots, b)[0]
+    factors, permutation = _lu(a)
+    return lambda b: _lu_solve(factors, b[permutation, None])[:, 0]
+
+
+@_deadlock_free
 def _orthonormalise(a: Array) -> Array:
     return lax.linalg.qr(a, full_matrices=False)[0]
+
+
+@_deadlock_free
+def _triangular_factor(a: Array) -> Array:
+    return xp.linalg.qr(a, mode="r")
+
+
+def triangular_factor(a: Array) -> Array:
+    """The Cholesky factor of A' A, by Householder's QR, which does not square A's condition number."""
+    upper = xp.linalg.qr(a, mode="r") if is_stepped() else _triangular_factor(a)
+    return upper * xp.sign(diagonal(upper))[:, None]
 
 
 def orthonormalise(a: Array) -> Array:

@@ -32,6 +32,10 @@ class Pencil(NamedTuple):
     def rounding(self) -> Array:
         return rounding_on_diagonal(diagonal(self.hessian))
 
+    @property
+    def diagonals(self) -> tuple[Array, Array]:
+        return diagonal(self.hessian), diagonal(self.metric)
+
     def hessian_product(self, v: Array) -> Array:
         return self.hessian @ v
 

@@ -43,12 +43,8 @@ def more_sorensen(
     shift: Array,
     eigenvector: Array,
     unit: Array,
-    convex: bool = False,
 ) -> tuple[Step, Search]:
-    """`shift` and `eigenvector` are guesses, and `unit` is a shift that would matter.
-
-    With `convex`, H is known to be PSD: the radius is ignored, and only rounding calls for a shift.
-    """
+    """`shift` and `eigenvector` are guesses, and `unit` is a shift that would matter."""
     rounding = pencil.rounding
     negligible = eps(gradient) ** 0.5 * unit
     padded = pencil.padded(rounding, rounding / (_ACCURACY**2 * unit))
@@ -56,7 +52,7 @@ def more_sorensen(
 
     def too_small(search: Search) -> Search:
         """The next shift after one that gave no factor."""
-        raised = xp.maximum(4 * search.trial, negligible if convex else _ACCURACY**3 * unit)
+        raised = xp.maximum(4 * search.trial, _ACCURACY**3 * unit)
         trial = xp.minimum(raised, search.trial + _ACCURACY * 2 * (search.high - search.trial))
         return search._replace(low=search.trial, trial=trial)
 
@@ -65,8 +61,6 @@ def more_sorensen(
         newton, eigenvector = factor.solve(xp.asarray([-gradient, pushed]))
         decrement = xp.where(shift == 0, -gradient @ newton, search.decrement)
         search = search._replace(shift=shift, factor=factor, direction=newton, decrement=decrement)
-        if convex:
-            return search._replace(done=xp.array(True))
 
         # One step of inverse iteration. A Rayleigh quotient below the shift is negative curvature.
         growth, pulled = size(eigenvector) + tiny(shift), padded.metric_product(newton)
@@ -111,6 +105,6 @@ def more_sorensen(
     start = Search(*bracket, shift, pencil.no_factor(), nowhere, eigenvector, inf)
     search = repeat(lambda s: ~s.done & (s.tries < _MOST_TRIES), attempt, start)
     d, length = search.direction, size(search.direction)
-    on_boundary = (search.shift > 0) & (length > radius / 2) & (not convex)
+    on_boundary = (search.shift > 0) & (length > radius / 2)
     curvature = d @ pencil.hessian_product(d)
     return Step(d, gradient @ d, curvature, length, on_boundary, xp.array(d.size)), search

@@ -59,17 +59,19 @@ def test_a_dense_matrix_and_much_fill_are_refused():
         Pattern.of(products_of(np.ones((600, 600))), (600, 600), None, 0)
     rows, columns = np.sort(np.random.default_rng(0).integers(600, size=(2, 20_000)), 0)
     with pytest.raises(NotSparse):
-        Symbolic(rows, columns, 600, 0)
+        Symbolic(rows, columns, 600, 0, (rows[:0], rows[:0]))
 
 
-@pytest.mark.parametrize("weight", [0.0, 1e-3, 10.0])
+@pytest.mark.parametrize("weight", [0.0, 1e-3, 10.0, -1e-4])
 def test_the_inertia_and_the_solve_with_a_dense_row(weight):
     every, diagonal = np.arange(N), np.append(-0.5, np.ones(N - 1))
     row = np.append(30, np.full(N - 1, 0.01))
-    symbolic = Symbolic(every, np.full(N, N), N, 1)
+    symbolic = Symbolic(every, np.full(N, N), N, 1, (every, np.full(N, N)))
     data = np.bincount(symbolic.places(every, every), diagonal, symbolic.count)
     with stepping():
-        factor = Factor(Matrix(Workspace(symbolic), data, row[None], np.array([weight])))
+        factor = Factor(
+            Matrix(Workspace(symbolic), data, scipy.sparse.csr_array(row[None]), np.array([weight]))
+        )
     whole = np.diag(diagonal) + weight * np.outer(row, row)
     assert factor.is_positive_definite == (np.linalg.eigvalsh(whole)[0] > 0)
     np.testing.assert_allclose(whole @ factor.solve(np.ones(N)), 1, atol=1e-10)

@@ -4,11 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.sparse
 from helpers import assert_kkt, symmetric
 
 import nsdp_jax as nsdp
 from benchmarks import sparse_problems
-from nsdp_jax._linear import schur, tiled
+from nsdp_jax._linear import pairs, tiled
 from nsdp_jax._linear.compressed import Compressed
 from nsdp_jax._model import costs
 from nsdp_jax._model.cones import Cones
@@ -27,26 +28,33 @@ def program_of(problem, x, args):
 
 
 def with_pattern(functions, x, pattern, U, u, V, v):
-    weights = Cones(x[:0], tuple(a[..., None] * b[:, None] for a, b in zip(u, v, strict=True)))
+    kinds = functions.structure.kinds
+    weights = Cones(
+        x[:0], tuple(a[..., None] * b[:, None] for a, b in zip(u, v, strict=True)), kinds
+    )
     factors = [
         [(B * s[:, None]) @ B.mT for B, s in zip(*pair, strict=True)] for pair in ((U, u), (V, v))
     ]
-    rows = schur.heavy_rows(*functions.linearise(x), Form(weights, U, V))
-    by_products = schur.by_products(functions.structure, rows, x)
+    rows = pairs.heavy_rows(
+        *functions.linearise(x),
+        Form(weights, tuple(c.pairing(*uv) for c, *uv in zip(kinds, U, V, strict=True))),
+    )
+    by_products = pairs.by_products(functions.structure, rows, x)
     return pattern.heavy, [pattern.schur_complement(rows, *factors), by_products]
 
 
 @jax.jit
 def compiled(F, *form):
     program = program_of(LINEAR, x := jnp.zeros(len(F[0])), F)
-    pattern = tiled.find_pattern(program.structure, program.linearise(x)[0], x)
+    pattern = tiled.find_pattern(program.structure, lambda h: program.linearise(x)[0](h).stacks, x)
     return with_pattern(program, x, pattern, *form)
 
 
 def stepped(F, *form):
     functions = HostFunctions(program_of(LINEAR, x := np.zeros(len(F[0])), F), "cpu")
     with stepping():
-        pattern = Compressed(functions.structure, functions.keep_jacobian(x, lambda: None))
+        stacks = [scipy.sparse.csr_array(f.reshape(len(f), -1)) for f in F]
+        pattern = Compressed(functions.structure, stacks, [f.shape[1:] for f in F])
         return with_pattern(functions, x, pattern, *form)
 
 

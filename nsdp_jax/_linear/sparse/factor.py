@@ -1,7 +1,7 @@
 """Symmetric matrices U + A' diag(w) A on one sparse pattern, and their LDL' factors by QDLDL.
 
-A holds the few dense constraints, such as a budget. They are factorised as further rows,
-[[U, A'], [A, -1 / w]], so that they cause no fill.
+A holds the rows that would fill the matrix, such as a budget's. They are factorised as further
+rows, [[U, A'], [A, -1 / w]]. A weight w may be negative.
 """
 
 from typing import Any, NamedTuple
@@ -47,9 +47,14 @@ def _refuse_much_fill(upper: Any, budget: float) -> None:
 
 
 class Symbolic:
-    """The pattern of the upper triangle, from `rows` <= `columns`, with `extra` further rows."""
+    """The pattern of the upper triangle, from `rows` <= `columns`, with `extra` further rows.
 
-    def __init__(self, rows: np.ndarray, columns: np.ndarray, size: int, extra: int) -> None:
+    `coupled` are the places of A's entries among those, in the order of its data.
+    """
+
+    def __init__(
+        self, rows: np.ndarray, columns: np.ndarray, size: int, extra: int, coupled: Any
+    ) -> None:
         self.size, self._order = size, size + extra
         whole = np.arange(self._order)
         self._keys = np.unique(np.append(columns, whole) * self._order + np.append(rows, whole))
@@ -59,8 +64,7 @@ class Symbolic:
             np.searchsorted(columns, np.arange(self._order + 1)).astype(np.int32),
         )
         self.count, self.diagonal = len(rows), self.places(whole, whole)
-        self.coupling = np.flatnonzero((columns >= size) & (rows < size))
-        self.coupled = columns[self.coupling] - size, rows[self.coupling]
+        self.coupling, self.coupled_rows = self.places(*coupled), coupled[1] - size
         upper, budget = self.upper(np.ones(self.count)), min(_MOST_FLOPS, size**3 / _DENSE_SPEED)
         _refuse_much_fill(upper, budget)
         if (flops := _analysed(upper)[1]) > budget:
@@ -91,14 +95,15 @@ class Workspace:
 class Matrix:
     """`data` is U's upper triangle."""
 
-    def __init__(self, workspace: Workspace, data: Any, dense: Any, weights: Any) -> None:
-        self.workspace, self.data, self.dense, self.weights = workspace, data, dense, weights
+    def __init__(self, workspace: Workspace, data: Any, rows: Any, weights: Any) -> None:
+        self.workspace, self.data, self.rows, self.weights = workspace, data, rows, weights
         self._symbolic = workspace.symbolic
         self._own = data[self._symbolic.diagonal[: self._symbolic.size]]
         self._halves: Any = None
 
     def diagonal(self) -> Any:
-        return self._own + self.weights @ self.dense**2
+        terms = self.weights[self._symbolic.coupled_rows] * self.rows.data**2
+        return self._own + np.bincount(self.rows.indices, terms, len(self._own))
 
     def rounding(self) -> Any:
         return rounding_on_diagonal(self.diagonal(), self._symbolic.terms)
@@ -108,40 +113,43 @@ class Matrix:
             self._halves = (upper := self._symbolic.upper(self.data)), upper.T
         padded = np.append(v, 0 * self.weights)
         both = (self._halves[0] @ padded + self._halves[1] @ padded)[: len(v)] - self._own * v
-        return both + (self.weights * (self.dense @ v)) @ self.dense if self.weights.size else both
+        return both + (self.weights * (self.rows @ v)) @ self.rows if self.weights.size else both
 
     def plus(self, factor: Any, other: "Matrix") -> "Matrix":
-        """For matrices with the same dense rows."""
+        """For matrices with the same further rows."""
         return Matrix(
             self.workspace,
             self.data + factor * other.data,
-            self.dense,
+            self.rows,
             self.weights + factor * other.weights,
         )
 
     def times(self, factor: Any) -> "Matrix":
-        return Matrix(self.workspace, factor * self.data, self.dense, factor * self.weights)
+        return Matrix(self.workspace, factor * self.data, self.rows, factor * self.weights)
 
     def padded(self, diagonal: Any) -> "Matrix":
         data = self.data.copy()
         data[self._symbolic.diagonal[: self._symbolic.size]] = self._own + diagonal
-        return Matrix(self.workspace, data, self.dense, self.weights)
+        return Matrix(self.workspace, data, self.rows, self.weights)
 
     def augmented(self) -> Any:
+        """Each further row is scaled so that its diagonal entry is 1 in size."""
         symbolic, data = self._symbolic, self.data.copy()
-        data[symbolic.coupling] = (np.sqrt(self.weights)[:, None] * self.dense)[symbolic.coupled]
-        data[symbolic.diagonal[symbolic.size :]] = -1
+        if self.weights.size:
+            entries = np.sqrt(np.abs(self.weights))[symbolic.coupled_rows] * self.rows.data
+            data = data + np.bincount(symbolic.coupling, entries, len(data))
+            data[symbolic.diagonal[symbolic.size :]] = np.where(self.weights < 0, 1, -1)
         return symbolic.upper(data)
 
 
 class Factor:
-    """By Sylvester's law, the matrix is definite if each further row has one negative pivot."""
+    """By Sylvester's law, the matrix is definite if the only negative pivots are one for each w >= 0."""
 
     def __init__(self, matrix: Matrix) -> None:
         self._matrix, self._upper = matrix, matrix.augmented()
         pivots = matrix.workspace.holding(self._upper).factors()[1]
         # QDLDL stops at a zero pivot, and leaves the later ones as they were.
-        counted = np.sum(pivots > 0) == matrix.dense.shape[1] and np.all(np.abs(pivots) > 0)
+        counted = np.sum(pivots < 0) == np.sum(matrix.weights >= 0) and np.all(np.abs(pivots) > 0)
         self.is_positive_definite = np.bool_(counted and np.isfinite(pivots).all())
 
     def solve(self, right: np.ndarray) -> np.ndarray:
@@ -164,6 +172,10 @@ class Pencil(NamedTuple):
     @property
     def rounding(self) -> np.ndarray:
         return self.hessian.rounding()
+
+    @property
+    def diagonals(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.hessian.diagonal(), self.metric.diagonal()
 
     def hessian_product(self, v: np.ndarray) -> np.ndarray:
         return self.hessian @ v

@@ -15,8 +15,8 @@ from ..._model.program import Program, Pull, Push
 from ..._numerics.arrays import all_finite, eps
 from ..._numerics.compilation import spare_cpu
 from ..._numerics.probes import generic
+from .assembly import Assembler
 from .factor import Factor, Matrix, Workspace
-from .forms import Assembler
 from .patterns import NotSparse, Pattern, Products
 
 # For a pattern that passes its check: once near the point, and then at the point itself.
@@ -167,7 +167,7 @@ class SparseFunctions(ProductFunctions):
             known = self._known.assembler = patterns, Assembler(self.structure, *patterns)
         return known[1]
 
-    def assemble(self, x: Any, hessian: Any, form: Form) -> tuple[Matrix, Matrix]:
+    def assemble(self, x: Any, hessian: Any, form: Form | None) -> tuple[Matrix, Matrix]:
         """See `Assembler.assemble`. `hessian` is the last that `sparse_hessian` gave."""
         J, assembler = self.sparse_jacobian(x), self._assembler()
         if self._workspace is None or self._workspace.symbolic is not assembler.symbolic:
@@ -183,5 +183,5 @@ class SparseFunctions(ProductFunctions):
         self.sparse_hessian(x, self.structure.zeros())
         self._assembler()
 
-    def fences(self) -> "SparseFunctions":
-        return SparseFunctions(self.program.fences().knowing(sparse=True))
+    def derived(self, make: Callable[[Program], Program]) -> "SparseFunctions":
+        return SparseFunctions(make(self.program).knowing(sparse=True))

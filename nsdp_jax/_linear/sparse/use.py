@@ -27,7 +27,7 @@ _LEAST_SIZE, _MOST_ORDER = 400, 24
 
 
 def _may_be_sparse(structure: Structure) -> bool:
-    small = all(stack.shape[-1] <= _MOST_ORDER for stack in structure.shapes.psd)
+    small = all(cone.order <= _MOST_ORDER for cone in structure.kinds)
     usable = structure.forward and not structure.projection
     return structure.size >= _LEAST_SIZE and small and usable and spare_cpu() is not None
 

@@ -1,123 +1,95 @@
-"""Steps from factors of the Hessian, dense or sparse, with their corrections."""
+"""Steps from factors of the Hessian, in a metric that follows the constraints."""
 
-from typing import Any, NamedTuple
+import dataclasses
+from typing import ClassVar, NamedTuple
 
 from jax import Array
 
-from ..._linear.assembly import System
-from ..._model.cones import Cones, inner_product
+from ..._linear.forms import analysed
+from ..._linear.kkt import KKT
 from ..._model.newton import Model
-from ..._numerics.arrays import eps, norm, roundoff, tiny, total
+from ..._model.oracle import Evaluation, Oracle
+from ..._numerics.arrays import eps, outer
 from ..._numerics.backend import xp
-from ..._numerics.control import repeat
-from ..._numerics.pencil import Factor
-from ..._steps.base import ACCEPT
-from ..._steps.dense import more_sorensen
+from ..._numerics.control import select
+from ..._numerics.probes import generic, probes
 from .base import Proposal, Request
+from .corrections import Guess, factored_step
 
-# Second-order corrections that bring a trial step back to curved equations and scalar bounds.
-_CORRECTIONS = 3
-# They end sooner, once one is worth less than this share of the predicted reduction.
-_SLIGHT = 0.01
-# Curvature that uses up more than this share of a central slack is corrected in full.
-_MUCH = 0.5
-
-
-class Guess(NamedTuple):
-    """What one search for the trust region's shift tells the next."""
-
-    shift: Array
-    eigenvector: Array
+# The weight in the metric of the constraints' curvature, and the fraction that each step renews.
+_CURVATURE_WEIGHT, _RENEWAL = 4.0, 0.2
+# Random multipliers along which that curvature is sampled at each step.
+_SAMPLES = 8
 
 
-def factored_step(
-    model: Model,
-    request: Request,
-    system: System,
-    pencil: Any,
-    guess: Guess,
-    noise: Array,
-    unit: Array,
-) -> tuple[Proposal, Guess]:
-    """`noise` breaks any symmetry. See `more_sorensen` for `unit`."""
-    structure, x, primal_dual = model.oracle.structure, model.point.at.x, model.duals is not None
-    added = model.stiffness + request.proximal
-    step, search = more_sorensen(
-        pencil,
-        model.gradient,
-        request.radius,
-        shift=xp.where(request.check | structure.linear, 0, guess.shift),
-        eigenvector=guess.eigenvector + eps(x) ** 0.25 * noise,
-        unit=unit + tiny(x),
-        convex=structure.linear and primal_dual,
-    )
-    proposal = Proposal(step, request.check & (search.decrement < 2 * request.allowed_reduction))
-    if primal_dual:
-        proposal = _with_corrector(proposal, model, system, added, search.factor, request)
-    scalars = primal_dual and any(curved.any() for curved in structure.curved_scalars)
-    if structure.curved_equations.any() or scalars:
-        enough = _SLIGHT * step.predicted_reduction()
-        correct = lambda d: _second_order_corrected(
-            d, model, system, search.factor, request, enough
+class Curving(NamedTuple):
+    """How fast the constraints' Jacobian has been changing, as a quadratic form.
+
+    It stops steps whose first-order effects cancel while the second-order ones do not. With s the
+    last step and Z random multipliers, it is a moving mean of d d' / (mu |s|^2), for the change
+    d = (J(x) - J(x - s))' Z.
+    """
+
+    form: Array
+    before: Evaluation  # at x - s
+    seed: Array
+
+    def updated(self, model: Model, metric: Array) -> "Curving":
+        form, at = model.form, model.point.at
+        noise = lambda w: probes(_SAMPLES, w.shape, w.dtype, self.seed) * xp.sqrt(w)
+        samples, step = form.restore(form.weights.map(noise)), at.x - self.before.x
+        # The equations' weight makes them all but hard, and says little of how far they are linear.
+        samples = samples._replace(eq=samples.eq * eps(step) ** 0.125)
+        now, then = (model.oracle.linearise(each)[1](samples) for each in (at, self.before))
+        moved = step @ (metric + _CURVATURE_WEIGHT * self.form) @ step
+        new = _RENEWAL / (model.weights.factor * moved) * (now - then).T @ (now - then)
+        blend = select(moved > eps(step), (1 - _RENEWAL) * self.form + new, self.form)
+        return Curving(blend, at.for_products(), self.seed + 1)
+
+
+class Memory(NamedTuple):
+    guess: Guess
+    curving: Curving | None
+
+
+@dataclasses.dataclass(frozen=True)
+class Factored:
+    """With dual estimates, a step's norm is the relative change that it makes in G.
+
+    That is Dikin's norm, which is the same in any variables and under any congruence of G.
+    """
+
+    oracle: Oracle
+    kkt: KKT
+    primal_dual: bool
+    second_order: ClassVar[bool] = True
+
+    @classmethod
+    def at(cls, oracle: Oracle, start: Evaluation, primal_dual: bool) -> "Factored":
+        return cls(oracle, analysed(oracle, start), primal_dual)
+
+    def init(self, at: Evaluation) -> Memory:
+        structure, zeros, curving = self.oracle.structure, xp.zeros_like(at.x), None
+        # That form is a dense matrix, which a large problem cannot afford.
+        if self.primal_dual and not (structure.affine_constraints or structure.sparse):
+            curving = Curving(outer(zeros), at.for_products(), xp.array(0))
+        return Memory(Guess(xp.zeros((), at.x.dtype), zeros), curving)
+
+    def propose(self, memory: Memory, model: Model, request: Request) -> tuple[Proposal, Memory]:
+        at, x, unit = model.point.at, model.point.at.x, model.complementarity
+        system = self.kkt.build(
+            at, self.kkt.hessian(at, model.multipliers), model.form, model.factors
         )
-        proposal = proposal._replace(correct=correct)
-    return proposal, Guess(search.shift, search.eigenvector)
-
-
-def _second_order_corrected(
-    step: Array, model: Model, system: System, factor: Factor, request: Request, enough: Array
-) -> Array:
-    """The step less beta K^-1 J' W e, with e = c(x + d) - c - J d, for the Maratos effect.
-
-    That is Fletcher's (1982) correction for beta = 1. But K holds the trust region's shift too, and
-    one inequality among many has little weight in it, so the iterates would jam against that one.
-    So where e is large, beta is the factor that best cancels it.
-    """
-    at, form, curved = model.point.at, model.form, model.oracle.structure.curved_scalars
-    x, size = at.x, lambda d: norm(d / request.sizes)
-    rounding = roundoff(x) * (xp.abs(at.values.eq) + xp.abs(x) @ abs(system.equations))
-
-    def correct(state: tuple[Array, Cones, Array]) -> tuple[Array, Cones, Array]:
-        corrected, before, count = state
-        moved = model.oracle.evaluate(x + corrected).values.map(xp.subtract, at.values)
-        left = form.rotate(moved).map(xp.subtract, system.push(corrected))
-        wanted = Cones(xp.abs(left.eq) > rounding, tuple(xp.asarray(c[..., None]) for c in curved))
-        weights = form.weights.map(xp.multiply, wanted)
-        left = left.map(lambda c, on: xp.where(on, c, 0), wanted)
-        product = lambda a, b: inner_product(a, b.map(xp.multiply, weights))
-        extra = factor.solve(system.pull(left.map(xp.multiply, weights)))
-        effect, large = system.push(extra), product(left, left) > _MUCH**2 * model.weights.factor
-        beta = product(left, effect) / (product(effect, effect) + tiny(x))
-        extra = extra * xp.where(large, xp.maximum(beta, 1), 1)
-        corrected = step - extra * xp.minimum(1, length / (size(extra) + tiny(x)))
-        costs = left.map(lambda new, old, w: w * (new - old) ** 2, before, form.weights)
-        return corrected, left, xp.where(total(costs.arrays) > enough, count + 1, _CORRECTIONS)
-
-    start, length = (step, model.oracle.structure.zeros(), xp.array(0)), size(step)
-    return repeat(lambda state: state[2] < _CORRECTIONS, correct, start)[0]
-
-
-def _with_corrector(
-    proposal: Proposal, model: Model, system: System, added: Array, factor: Factor, request: Request
-) -> Proposal:
-    """A Newton step with Mehrotra's (1992) corrector, if it still descends.
-
-    The Schur complement grows as 1 / mu, and the rounding in the factor K with it. So the corrector
-    solves for the whole residual, which also refines the step. `added` is on K's diagonal.
-    """
-    step, change = proposal.step, system.push(proposal.step.direction)
-    correction = model.second_order_term(change)
-    # The corrector's effect on the slope is g' K^-1 pull(correction).
-    descends = step.slope - inner_product(change, correction) < ACCEPT * step.slope
-    use = descends & ~step.on_boundary & ~request.proximal.any()
-    correction = correction.map(lambda c: xp.where(use, c, 0))
-    response = model.form.weights.map(lambda w, dc, c: w * dc - c, change, correction)
-    rest = system.lagrangian @ step.direction + added * step.direction
-    extra = xp.where(
-        step.on_boundary, 0, factor.solve(-model.gradient - rest - system.pull(response))
-    )
-    direction, change = step.direction + extra, change.map(xp.add, system.push(extra))
-    slope = model.gradient @ direction
-    curvature = xp.where(step.on_boundary, step.curvature, -slope)
-    step = step._replace(direction=direction, slope=slope, curvature=curvature)
-    return proposal._replace(step=step, change=change, correction=correction)
+        pencil, sizes = system.pencil(2 * self.primal_dual / unit), request.sizes**-2 / x.size**0.5
+        # A variable that nothing moves stays exactly where it is.
+        noise = generic(x.shape, x.dtype)
+        noise = noise * ((pencil.diagonals[0] != 0) | (pencil.hessian_product(noise) != 0))
+        pencil = pencil.padded(model.stiffness + request.proximal, sizes)
+        if not self.primal_dual:
+            unit = xp.max(xp.abs(model.gradient) * request.sizes + request.proximal / sizes)
+        curving = memory.curving and memory.curving.updated(model, pencil.metric)
+        if curving is not None:
+            pencil = pencil._replace(metric=pencil.metric + _CURVATURE_WEIGHT * curving.form)
+        noise = noise / pencil.diagonals[1] ** 0.5
+        proposal, guess = factored_step(model, request, system, pencil, memory.guess, noise, unit)
+        return proposal, Memory(guess, curving)

@@ -9,7 +9,6 @@ from jax import Array
 from ..._judge.first_order import Assessment, acceptable_error
 from ..._model.cones import inner_product
 from ..._model.merit import implied_duals
-from ..._model.scaling import DOMINANCE
 from ..._numerics.arrays import eps, tiny, total
 from ..._numerics.backend import xp
 from ..._numerics.control import first_true, when
@@ -20,33 +19,29 @@ from .base import SETTLED, Exit, Progress, Subproblem
 from .congruence import remeasured, stretched
 
 # A subproblem is slow if `_WINDOW` steps reduce the merit by less than `_SLOW` m mu. Along a curved
-# valley a smaller mu means shorter steps. A linear problem has none, and gets a quarter as many.
+# valley a smaller mu means shorter steps.
 _WINDOW, _SLOW = 40, 0.3
 # A matrix outside its cone is stretched at most this many times.
 _MOST_STRETCHES = 30
 # The barrier's gap stays within this factor of the duality gap, or the steps jam.
 _LAG = 1e3
-# The equations stay this much stiffer than the quartic, or a Gram matrix on a face leaves them.
-_STIFFER = 100.0
 
 
 class Barrier(BarrierStart):
     """A primal-dual path-following method, with an augmented Lagrangian for the equations.
 
-    A matrix that is strictly inside its cone has delta = 0 and stays there, unless `linear`.
+    A matrix that is strictly inside its cone has delta = 0 and stays there.
     """
 
     def _barrier_gap(self, subproblem: Subproblem) -> Array:
         return self.structure.order * subproblem.weights.factor
 
-    def _is_lost(self, subproblem: Subproblem, exit: Array, found: Assessment) -> Array | bool:
+    def _is_lost(self, subproblem: Subproblem, exit: Array, found: Assessment) -> Array:
         """Whether the path leads above the start: it ends no lower than f - m mu.
 
         An infeasible start is charged for its violation, as in the Lagrangian, and gets one
         early restart. By weak duality a convex problem never takes it.
         """
-        if self.linear:
-            return False
         lowest = found.objective - 2 * xp.maximum(self._barrier_gap(subproblem), found.duality_gap)
         ceiling, start = self.ceiling, self.origin
         if self.structure.affine_constraints:
@@ -68,18 +63,13 @@ class Barrier(BarrierStart):
         )
         solved, stuck = progress.checked, progress.is_stuck
         if self.primal_dual:
-            solved = solved | rules.is_centred(progress, barrier_gap, self.linear)
+            solved = solved | rules.is_centred(progress, barrier_gap)
         if self.primal_dual and self.structure.has_exact_model:
             solved = solved | ((progress.step_length == 1) & ~progress.on_boundary)
-        if self.primal_dual and self.linear:
-            # No radius changes Newton's step here, so one that fails would fail again.
-            stuck = stuck | (
-                (progress.step_length == 0) & ~progress.checked & ~progress.on_boundary
-            )
         gain = xp.where(
             progress.steps > rules.RECENTRING_STEPS, memory.gain + progress.reduction, 0
         )
-        window_over = progress.steps % (_WINDOW // 4 if self.linear else _WINDOW) == 0
+        window_over = progress.steps % _WINDOW == 0
         gap = xp.maximum(barrier_gap, progress.complementarity / _LAG)
         # Raising the weights again at each step of the way back would only shorten those steps.
         returning = subproblem.point.violation(self.units.rows.eq) < memory.ran_to
@@ -90,7 +80,7 @@ class Barrier(BarrierStart):
             Exit.SLOW: window_over & (gain < xp.maximum(_SLOW * gap, memory.least_gain)),
         }
         weights = weights._replace(
-            factor=weights.factor * xp.where(rules.is_jammed(progress, self.linear), 2, 1)
+            factor=weights.factor * xp.where(rules.is_jammed(progress), 2, 1)
         )
         memory = memory._replace(gain=xp.where(window_over, 0, gain))
         return subproblem._replace(weights=weights, memory=memory), first_true(exits, Exit.NOT_YET)
@@ -102,23 +92,18 @@ class Barrier(BarrierStart):
     def _next_widths(
         self, subproblem: Subproblem, divisor: Array, mu: Array, least: Array
     ) -> list[Array]:
-        """delta / divisor; or 0 for a matrix that has entered its cone, unless `linear`.
+        """delta / divisor; or 0 for a matrix that has entered its cone.
 
         The path lies inside the cone once delta <= mu / lambda_max(Z). A matrix that is still
-        outside hastens there, since among many its violation never shows in the sums. A linear
-        problem's, once inside, keeps K times below that. Otherwise steps jam in the quartic.
+        outside hastens there, since among many its violation never shows in the sums.
         """
         weights, point, widths = subproblem.weights, subproblem.point, []
         duals = subproblem.duals or implied_duals(weights, point)
         for kernel, t, z in zip(weights.kernels, point.spectra, duals.spectra, strict=True):
             width = xp.maximum(kernel.width / divisor, xp.minimum(kernel.width, least))
             inside = mu / xp.max(z, -1, keepdims=True)
-            if self.linear:
-                most = inside / DOMINANCE
-                widths.append(xp.where(least_of(t) > width, xp.minimum(width, most), width))
-            else:
-                width = xp.clip(xp.maximum(inside, least), width / rules.LEAST_REDUCTION, width)
-                widths.append(width * (least_of(t) <= 0))
+            width = xp.clip(xp.maximum(inside, least), width / rules.LEAST_REDUCTION, width)
+            widths.append(width * (least_of(t) <= 0))
         return widths
 
     def update(
@@ -147,15 +132,14 @@ class Barrier(BarrierStart):
             & (barrier_gap > size)
             & ~(runaway | self.restoring)
         )
-        enough = gap_tolerance(self.structure, found, self.tol)
+        enough = gap_tolerance(self.structure, found.scales.value, self.tol)
         costly = found.infeasibility_cost > xp.maximum(barrier_gap, enough / 2)
         tighten = ~stretch & (runaway | costly)
 
-        alpha = xp.where((exit == Exit.SOLVED) & self.linear, progress.step_length, 1)
         reduction = rules.next_reduction(
-            memory.reduction, progress, alpha, not self.structure.has_matrices
+            memory.reduction, progress, not self.structure.has_matrices
         )
-        divisor = rules.mu_reduction(reduction, progress, alpha, barrier_gap, enough)
+        divisor = rules.mu_reduction(reduction, barrier_gap, enough)
         slack_part = found.duality_gap - found.infeasibility_cost
         divisor = xp.clip(_LAG * barrier_gap / (slack_part + tiny(size)), 1, divisor)
         # In a valley a smaller mu only shortens the steps. Once the gap is acceptable, they are
@@ -167,9 +151,6 @@ class Barrier(BarrierStart):
         mu = weights.factor / divisor
         # With no interior, the quartic's curvature mu / delta^2 would bury all other in rounding.
         least = eps(mu) ** (1 / 3) * xp.sqrt(xp.minimum(mu / size, 1))
-        if self.linear and self.structure.shapes.eq.size:
-            stiffness = memory.eq_weight * xp.maximum(self.structure.order * mu, size)
-            least = xp.maximum(least, xp.sqrt(_STIFFER * mu / stiffness))
         least = xp.where(tighten, 0, least)
         widths = self._next_widths(subproblem, xp.where(tighten, 2, divisor), mu, least)
         # If only a matrix is running away, the equations may be what pulls it out.
@@ -190,7 +171,7 @@ class Barrier(BarrierStart):
         late = (barrier_gap < SETTLED * size) | (tighten & (barrier_gap < size))
         shift = (late | (not self._has_barrier)) & ~runaway
         # A long chain of equations is as soft as springs in series, and holds up all of f.
-        at_stake = found.scales.value if self.structure.sparse else size
+        at_stake = found.scales.value if self.structure.is_large else size
         on_equations = self._eq_weight(memory, mu, at_stake)
         weights = weights._replace(
             factor=mu,

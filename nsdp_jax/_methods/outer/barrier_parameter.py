@@ -20,59 +20,27 @@ RECENTRING_STEPS = 2
 _NEGLIGIBLE = 0.005
 
 
-def _is_long(progress: Progress) -> Array:
-    return progress.step_length >= 0.5
-
-
-def _is_far_from_centre(progress: Progress) -> Array:
-    """Whether the step predicted a reduction of over twice <G, Z>."""
-    return progress.predicted_reduction > 2 * progress.complementarity
-
-
-def is_centred(progress: Progress, barrier_gap: Array, linear: bool) -> Array:
-    """Whether a whole Newton step predicted less than <G, Z>: a test of the Newton decrement.
-
-    On a linear problem Newton's step is good from afar, so half of one is enough.
-    """
+def is_centred(progress: Progress, barrier_gap: Array) -> Array:
+    """Whether a whole Newton step predicted less than <G, Z>: a test of the Newton decrement."""
     whole, inside = progress.step_length == 1, ~progress.on_boundary
     allowed = xp.where(whole & inside, progress.complementarity, _NEGLIGIBLE * barrier_gap)
-    centred = (progress.predicted_reduction < allowed) & (whole | inside)
-    return (
-        centred | (_is_long(progress) & ~_is_far_from_centre(progress) & inside)
-        if linear
-        else centred
-    )
+    return (progress.predicted_reduction < allowed) & (whole | inside)
 
 
-def is_jammed(progress: Progress, linear: bool) -> Array:
-    """Whether steps crawl along a cone's boundary, far from the centre. Then mu is doubled.
-
-    A linear problem whose steps stay short has no interior, and there mu would double for ever.
-    """
-    crawling = _is_far_from_centre(progress) & ~_is_long(progress) & ~progress.checked
-    return crawling & (progress.steps <= RECENTRING_STEPS) if linear else crawling
+def is_jammed(progress: Progress) -> Array:
+    """Whether a step was cut below a half, though it predicted a reduction of over twice <G, Z>."""
+    far = progress.predicted_reduction > 2 * progress.complementarity
+    return far & (progress.step_length < 0.5) & ~progress.checked
 
 
-def next_reduction(last: Array, progress: Progress, step_length: Array, scalars: bool) -> Array:
+def next_reduction(last: Array, progress: Progress, scalars: bool) -> Array:
     """The factor 1 / sigma by which <G, Z> is to fall."""
-    quick = (progress.steps <= RECENTRING_STEPS) & ~progress.on_boundary & (step_length == 1)
+    quick = (progress.steps <= RECENTRING_STEPS) & ~progress.on_boundary
     haste = _SCALAR_HASTE if scalars else 1
     faster = 2 * xp.where(progress.steps <= 1, haste, 1) * last
     return xp.where(quick, xp.minimum(faster, haste * MOST_REDUCTION), LEAST_REDUCTION)
 
 
-def mu_reduction(
-    reduction: Array,
-    progress: Progress,
-    step_length: Array,
-    barrier_gap: Array,
-    gap_tolerance: Array,
-) -> Array:
-    """mu / mu+, for mu+ = sigma <G, Z>+ / m.
-
-    A step of length alpha leaves <G, Z>+ = alpha m mu + (1 - alpha) <G, Z>. mu never rises here,
-    and beyond the least reduction it falls only to a fifth of what the tolerance asks.
-    """
-    left = step_length + (1 - step_length) * xp.maximum(progress.complementarity / barrier_gap, 1)
-    needed = LEAST_REDUCTION * barrier_gap / gap_tolerance
-    return xp.clip(needed, LEAST_REDUCTION, xp.maximum(reduction / left, 1))
+def mu_reduction(reduction: Array, barrier_gap: Array, gap_tolerance: Array) -> Array:
+    """mu / mu+. Beyond the least reduction, m mu falls only to a fifth of what the tolerance asks."""
+    return xp.clip(LEAST_REDUCTION * barrier_gap / gap_tolerance, LEAST_REDUCTION, reduction)

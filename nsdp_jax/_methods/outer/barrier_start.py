@@ -10,12 +10,11 @@ from ..._model.cones import Stacks
 from ..._model.kernels import RelaxedBarrier
 from ..._model.merit import Damping, Duals, Point, Weights
 from ..._model.oracle import Evaluation
-from ..._model.scaling import DOMINANCE, Units, dominance
+from ..._model.scaling import Units
 from ..._model.structure import Structure
-from ..._numerics.arrays import diagonal_matrix, eps, largest, outer, total
+from ..._numerics.arrays import eps, largest, total
 from ..._numerics.backend import xp
 from ..._numerics.control import when
-from ..._numerics.linalg import eigh
 from . import barrier_parameter as rules
 from .base import Subproblem, Warm, violation_limit
 
@@ -26,6 +25,8 @@ _REACH = 0.1
 _LEAST_REACH, LARGE_GAP = 0.01, 1e-3
 # The damping sets in when the root mean square of x - x0 is this many typical sizes.
 _DAMPING_RADIUS = 20.0
+# While affine constraints are restored, the reach and that radius are this many times greater.
+_UNDAMPED = 1e4
 # Near a solution, m mu_0 is the old multipliers' duality gap plus this fraction of |f|.
 WARM = 1e-3
 
@@ -60,14 +61,13 @@ class BarrierStart:
     units: Units
     tol: float
     primal_dual: bool
-    linear: bool
     origin: Evaluation  # the start
     ceiling: Array  # f there if it is feasible, else infinity
     restoring: Array | bool = False  # f is switched off
 
     @property
     def _has_barrier(self) -> bool:
-        return bool(self.structure.shapes.psd)
+        return bool(self.structure.shapes.stacks)
 
     @property
     def _opening(self) -> Opening:
@@ -83,27 +83,18 @@ class BarrierStart:
         return any(curved.any() for curved in self.structure.curved_matrices)
 
     @property
-    def _dominance(self) -> float:
-        return dominance(self.origin.x) if self.linear else 1.0
-
-    @property
     def _extent(self) -> Array | float:
-        """The factor on the reach and the damping's radius, whose terms spoil a certificate.
-
-        Beside stiff equations, the slight curvature of a very large matrix is lost in rounding.
-        """
-        if self.linear or not self.structure.affine_constraints:
-            return self._dominance ** (1 if self.structure.shapes.eq.size else 2)
-        return xp.where(self.restoring, DOMINANCE**2, 1)
+        """The factor on the reach and the damping's radius, whose terms spoil a certificate."""
+        return xp.where(self.restoring, _UNDAMPED, 1) if self.structure.affine_constraints else 1.0
 
     def _first_point(self) -> tuple[Stacks, Point, list[Array]]:
         """T, the start under it, and which matrices are relaxed: those not strictly inside."""
-        congruence = tuple(r**-0.5 for r in self.units.rows.psd)
+        congruence = tuple(r**-0.5 for r in self.units.rows.stacks)
         if self._any_curved:
-            congruence = tuple(map(diagonal_matrix, congruence))
+            congruence = self.units.rows.each(lambda cone, _, t: cone.general(t), congruence)
         point = Point.of(self.origin, congruence, None)
         relaxed = [
-            ~marked & ((least_of(t) <= eps(t) ** 0.6) | self.linear)
+            ~marked & (least_of(t) <= eps(t) ** 0.6)
             for marked, t in zip(self.structure.interior_matrices, point.spectra, strict=True)
         ]
         return congruence, point, relaxed
@@ -133,7 +124,7 @@ class BarrierStart:
             reduction, zero + eps(x) ** -0.4, zero, zero, xp.array(0), xp.array(False), zero
         )
         eq_weight = self._eq_weight(memory, mu, units.objective)
-        if self.structure.sparse and not self.structure.has_exact_model:
+        if self.structure.is_large and not self.structure.has_exact_model:
             # Among thousands of cones, some block any step that the equations alone would dictate.
             penalty = xp.sum(eq_weight * point.at.values.eq**2) / 2
             eq_weight = eq_weight / xp.maximum(penalty / (self.structure.order * mu), 1)
@@ -144,13 +135,12 @@ class BarrierStart:
         return Subproblem(weights, point, duals if self.primal_dual else None, limit, memory)
 
     def start(self, warm: Warm) -> Subproblem:
-        (congruence, point, relaxed), K = self._first_point(), self._dominance
+        congruence, point, relaxed = self._first_point()
         curved_outside = total(map(xp.logical_and, self.structure.curved_matrices, relaxed)) > 0
         mu = self.units.objective / self.structure.order**0.5
-        mu = mu * xp.where(curved_outside, self._opening.feasibility_first, K**4)
+        mu = mu * xp.where(curved_outside, self._opening.feasibility_first, 1)
         widths = [
-            K * xp.maximum(-least_of(t), 1) * on
-            for t, on in zip(point.spectra, relaxed, strict=True)
+            xp.maximum(-least_of(t), 1) * on for t, on in zip(point.spectra, relaxed, strict=True)
         ]
         cold = mu, widths, self._centred(point, mu, widths)
         mu, widths, duals = when(warm.near, lambda _: self._resumed(point, warm), cold)
@@ -177,11 +167,14 @@ class BarrierStart:
 
     def _resumed(self, point: Point, warm: Warm) -> tuple[Array, list[Array], Duals]:
         """mu, and delta = mu / lambda_max(Z), at which the kernel implies the old multipliers."""
-        units, (y, stacks), values = self.units, warm.multipliers, point.at.values
-        products = (xp.sum(z * g, (-2, -1)) for z, g in zip(stacks, values.psd, strict=True))
+        units, (y, stacks, _), values = self.units, warm.multipliers, point.at.values
+        products = (
+            xp.sum((z * g).reshape(len(g), -1), -1)
+            for z, g in zip(stacks, values.stacks, strict=True)
+        )
         duality_gap = total(map(xp.abs, [y * values.eq, *products]))
         mu = WARM * units.objective / self.structure.order + duality_gap
-        parts = [eigh(z * outer(r**0.5)) for z, r in zip(stacks, units.rows.psd, strict=True)]
+        parts = units.rows.each(lambda cone, r, z: cone.eigh(z * cone.scaling(r**0.5)), stacks)
         floors = (mu / (xp.max(xp.abs(t), -1, keepdims=True) + 1) for t in point.spectra)
         spectra, vectors = (
             list(map(xp.maximum, (z for z, _ in parts), floors)),

@@ -15,10 +15,9 @@ from ..._model.kernels import Quartic
 from ..._model.merit import Point, Slope, Weights
 from ..._model.oracle import Evaluation, Oracle
 from ..._model.scaling import Units
-from ..._numerics.arrays import eps, from_spectrum, norm, outer
+from ..._numerics.arrays import eps, norm
 from ..._numerics.backend import xp
 from ..._numerics.control import first_true
-from ..._numerics.linalg import eigh
 from ..polishing import gap_tolerance
 from .base import Exit, Progress, Subproblem, Warm, violation_limit
 
@@ -52,14 +51,14 @@ class Multipliers:
     def start(self, warm: Warm) -> Subproblem:
         at, units, congruence, shift = self.origin, self.units, [], []
         gamma = xp.where(warm.near & (warm.factor > 0), warm.factor, units.objective)
-        stacks = zip(units.rows.psd, at.values.psd, warm.multipliers.psd, strict=True)
-        for rows, g, z in stacks:
+        stacks = units.rows.stacks, at.values.stacks, warm.multipliers.stacks
+        for cone, rows, g, z in zip(at.values.kinds, *stacks, strict=True):
             # The mean size of an eigenvalue, if that is more than a row's.
-            scaled = g * outer(rows**-0.5)
-            rows = rows * xp.maximum(xp.sqrt(xp.mean(xp.sum(scaled**2, -1), -1, keepdims=True)), 1)
-            values, vectors = eigh(z * outer(rows**0.5))
+            squares = xp.sum(((g * cone.scaling(rows**-0.5)) ** 2).reshape(len(g), -1), -1)
+            rows = rows * xp.maximum(xp.sqrt(squares[:, None] / cone.order), 1)
+            values, vectors = cone.eigh(z * cone.scaling(rows**0.5))
             congruence.append(rows**-0.5)
-            shift.append(from_spectrum(vectors, xp.cbrt(xp.maximum(values, 0) / gamma)))
+            shift.append(cone.compose(vectors, xp.cbrt(xp.maximum(values, 0) / gamma)))
         kernels = tuple(Quartic() for _ in shift)
         eq_weight = (
             _EQ_WEIGHT * units.objective * (gamma / units.objective) ** (1 / 3) / units.rows.eq**2
@@ -105,7 +104,7 @@ class Multipliers:
     ) -> tuple[Subproblem, Array]:
         weights, point, runaway = subproblem.weights, subproblem.point, exit == Exit.RUNAWAY
         errors = xp.stack([found.duality_gap, found.absolute_violation])
-        enough = gap_tolerance(self.oracle.structure, found, self.tol)
+        enough = gap_tolerance(self.oracle.structure, found.scales.value, self.tol)
         met = xp.stack([found.duality_gap <= enough, found.feasible])
         fast_enough = xp.all((_PACE * errors <= subproblem.memory.errors) | met)
         solved = exit == Exit.SOLVED
@@ -116,8 +115,14 @@ class Multipliers:
         growth = xp.where(runaway | (~fast_enough & solved), _PACE, 1)
         assert weights.shift is not None
         shift = tuple(
-            xp.where(runaway, old, from_spectrum(p, xp.maximum(-t, 0))) / growth
-            for old, p, t in zip(weights.shift, point.vectors, point.spectra, strict=True)
+            xp.where(runaway, old, cone.compose(p, xp.maximum(-t, 0))) / growth
+            for cone, old, p, t in zip(
+                self.oracle.structure.kinds,
+                weights.shift,
+                point.vectors,
+                point.spectra,
+                strict=True,
+            )
         )
         weights = weights._replace(
             factor=weights.factor * growth**3,

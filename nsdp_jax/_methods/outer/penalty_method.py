@@ -11,7 +11,7 @@ from ..._model.merit import Point, Weights, merit
 from ..._model.oracle import Evaluation
 from ..._model.scaling import Units
 from ..._model.structure import Structure
-from ..._numerics.arrays import diagonal_matrix, eps, largest, norm, total
+from ..._numerics.arrays import eps, largest, norm, total
 from ..._numerics.backend import xp
 from ..._numerics.control import first_true, select
 from ..settings import PenaltyMethod, TrustRegion
@@ -52,8 +52,8 @@ class Algorithm1:
     def _weights(self, gamma: Array) -> Weights:
         """A matrix marked `Interior` gets a shift that vanishes, yet pushes ever harder at 0."""
         rows, marks = self.units.rows, self.structure.interior_matrices
-        ones = tuple(diagonal_matrix(xp.ones_like(r)) for r in rows.psd)
-        shift = tuple(m[..., None] * gamma**-0.25 * one for m, one in zip(marks, ones, strict=True))
+        ones = tuple(map(xp.ones_like, rows.stacks))
+        shift = rows.each(lambda cone, r, on: cone.from_diagonal(on * gamma**-0.25 + 0 * r), marks)
         equations = xp.full_like(rows.eq, gamma), xp.zeros_like(rows.eq)
         return Weights(gamma, tuple(Quartic() for _ in ones), ones, shift, *equations, None)
 
@@ -79,7 +79,7 @@ class Algorithm1:
         # A violation, or a fall in f, this far past its size means the subproblem has no minimum.
         far = eps(violation) ** -0.5
         fallen = self.origin.objective - point.at.objective > far * units.objective
-        runaway = violation > far * largest([units.rows.eq, *units.rows.psd], 1.0)
+        runaway = violation > far * largest([units.rows.eq, *units.rows.stacks], 1.0)
         limit = xp.inf if isinstance(self.settings.inner, TrustRegion) else _FIRST_ORDER_STEPS
         exits = {
             Exit.SOLVED: progress.checked,

@@ -5,22 +5,18 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from ..._model.cones import Cones, Stacks
-from ..._model.curvature import LOW_RANK_ORDER, low_rank_response
+from ..._cones import Cone
+from ..._model.cones import Cones, Stacks, composed
 from ..._model.oracle import Oracle
 from ..._model.structure import Structure
 from ..._numerics.arrays import (
     all_finite,
-    diagonal,
     eps,
-    from_spectrum,
-    outer,
     sum_of_squares,
     total,
 )
 from ..._numerics.backend import xp
 from ..._numerics.control import select
-from ..._numerics.linalg import eigh
 from ..._numerics.probes import generic, probes
 
 
@@ -42,16 +38,19 @@ def may_be_projection(structure: Structure) -> bool:
     return curved and filled and structure.forward and not any(structure.interior)
 
 
-def _positive_part_response(spectrum: Array, vectors: Array) -> Callable[[Array], Array]:
+def _positive_part_response(
+    cone: Cone, spectrum: Array, vectors: Array
+) -> Callable[[Array], Array]:
     """dM -> the change in [M]_+, up to a skew part, at the cost of the smaller of the two parts."""
 
     def side(values: Array, basis: Array) -> Callable[[Array], Array]:
         high = xp.maximum(values[..., :, None], values[..., None, :])
         low = xp.minimum(values[..., :, None], values[..., None, :])
         weights = xp.where(low > 0, 1, xp.where(high > 0, high / (high - low), 0))
-        return low_rank_response(basis, weights)
+        rotation = cone.pairing(basis, basis)
+        return rotation.responder(rotation.weights(weights))
 
-    if spectrum.shape[-1] < LOW_RANK_ORDER:
+    if not cone.is_large:
         return side(spectrum, vectors)
     flip = 2 * xp.sum(spectrum > 0) > spectrum.size
     smaller = side(*select(flip, (-spectrum, vectors), (spectrum[:, ::-1], vectors[..., ::-1])))
@@ -76,10 +75,10 @@ class Geometry(NamedTuple):
         origin = oracle.at(xp.zeros_like(like))
         (push, pull), h = oracle.linearise(origin), oracle.hessian_product(origin)(origin.x + 1)
         zeros = oracle.structure.zeros()
-        identity = tuple(z + xp.eye(z.shape[-1], dtype=z.dtype) for z in zeros.psd)
-        image = push(pull(zeros._replace(psd=identity)) / h).psd
+        identity = zeros.each(lambda cone, z: cone.identity(z))
+        image = push(pull(zeros._replace(stacks=identity)) / h).diagonals.stacks
         squares = sum_of_squares(push(probes(4, like.shape, like.dtype) / xp.sqrt(h)).eq)
-        scale = tuple(diagonal(matrix) ** -0.25 for matrix in image)
+        scale = tuple(entries**-0.25 for entries in image)
         return cls(h, -origin.gradient / h, scale, xp.where(squares > 0, squares, 1))
 
 
@@ -88,13 +87,14 @@ class Projection:
 
     def __init__(self, oracle: Oracle, geometry: Geometry) -> None:
         self.oracle, (self.curvature, self.centre, self.scale, self.eq_curvature) = oracle, geometry
+        self.kinds = oracle.structure.kinds
         # The constraints are affine, so any point gives their derivative.
         self.push, self.pull = oracle.functions.linearise(self.centre)
 
     def is_isometric(self) -> Array:
         u = generic(self.centre.shape, self.centre.dtype)
-        image = self.scaled(self.push(u / xp.sqrt(self.curvature)).psd)
-        again = self.scaled(self.push(self._displacement(psd=self.scaled(image))).psd)
+        image = self.scaled(self.push(u / xp.sqrt(self.curvature)).stacks)
+        again = self.scaled(self.push(self._displacement(stacks=self.scaled(image))).stacks)
         error = total((a - b) ** 2 for a, b in zip(image, again, strict=True))
         return error < eps(u) * total(a * a for a in image)
 
@@ -107,46 +107,52 @@ class Projection:
     def nearest(self, y: Array) -> Nearest:
         """One eigendecomposition of each matrix."""
         free = self.centre + self._displacement(eq=y)
-        parts = [eigh(m) for m in self.scaled(self.oracle.evaluate(free).values.psd)]
-        duals = self.scaled(tuple(from_spectrum(p, xp.maximum(-e, 0)) for e, p in parts))
-        x = free + self._displacement(psd=duals)
+        parts = self.oracle.evaluate(free).values.each(
+            lambda cone, g, s: cone.eigh(cone.scaling(s) * g), self.scale
+        )
+        spectra, vectors = zip(*parts, strict=True)
+        duals = self.scaled(
+            composed(self.kinds, y, vectors, (xp.maximum(-e, 0) for e in spectra)).stacks
+        )
+        x = free + self._displacement(stacks=duals)
         g = self.oracle.evaluate(x).values.eq
         merit = xp.sum(y * g) - xp.sum(self.curvature * (x - self.centre) ** 2) / 2
-        spectra, vectors = zip(*parts, strict=True)
-        return Nearest(x, Cones(y, duals), g, spectra, vectors, merit)
+        return Nearest(x, Cones(y, duals, self.kinds), g, spectra, vectors, merit)
 
     def holds_at(self, at: Nearest, values: Cones) -> Array:
         """Whether S G S is the positive part that the closed forms take it to be."""
-        parts = zip(self.scaled(values.psd), at.vectors, at.spectra, strict=True)
-        error = total((g - from_spectrum(p, xp.maximum(e, 0))) ** 2 for g, p, e in parts)
+        parts = zip(self.kinds, self.scaled(values.stacks), at.vectors, at.spectra, strict=True)
+        error = total((g - cone.compose(p, xp.maximum(e, 0))) ** 2 for cone, g, p, e in parts)
         return error <= eps(at.x) ** 1.5 * total(e * e for e in at.spectra)
 
     def linearise(
         self, at: Nearest
     ) -> Callable[[Array, Array, Stacks], tuple[Array, Stacks, Stacks]]:
         """(dy, a move of the centre, a change in G) -> (dx, dZ, d(S G S)), up to skew parts."""
-        responses = list(map(_positive_part_response, at.spectra, at.vectors))
+        responses = list(map(_positive_part_response, self.kinds, at.spectra, at.vectors))
 
         def follow(dy: Array, moved: Array, changed: Stacks) -> tuple[Array, Stacks, Stacks]:
             free = moved + self._displacement(eq=dy)
-            before = self.scaled(tuple(map(xp.add, self.push(free).psd, changed)))
+            before = self.scaled(tuple(map(xp.add, self.push(free).stacks, changed)))
             after = tuple(respond(m) for respond, m in zip(responses, before, strict=True))
             duals = self.scaled(tuple(map(xp.subtract, after, before)))
-            return free + self._displacement(psd=duals), duals, after
+            return free + self._displacement(stacks=duals), duals, after
 
         return follow
 
     def dual_hessian(self, at: Nearest) -> Callable[[Array], Array]:
         """dy -> dg, the Hessian of `Nearest.merit`."""
-        follow, zeros = self.linearise(at), self.oracle.structure.zeros().psd
+        follow, zeros = self.linearise(at), self.oracle.structure.zeros().stacks
         return lambda dy: self.push(follow(dy, xp.zeros_like(at.x), zeros)[0]).eq
 
     def scaled(self, stacks: Stacks) -> Stacks:
-        return tuple(m * outer(s) for m, s in zip(stacks, self.scale, strict=True))
+        return tuple(
+            m * cone.scaling(s) for cone, m, s in zip(self.kinds, stacks, self.scale, strict=True)
+        )
 
-    def _displacement(self, eq: Any = None, psd: Any = None) -> Array:
+    def _displacement(self, eq: Any = None, stacks: Any = None) -> Array:
         """How far the given multipliers pull x from the centre."""
-        return self.pull(Cones(eq, psd)) / self.curvature
+        return self.pull(Cones(eq, stacks, self.kinds)) / self.curvature
 
 
 class Projected(NamedTuple):

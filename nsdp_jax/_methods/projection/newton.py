@@ -80,7 +80,8 @@ def iterate(
     zero = xp.zeros((), y.dtype)
     step = Step(y, zero, zero, zero, xp.array(False), xp.array(0))
     zeros = projection.oracle.structure.zeros()
-    spectra = tuple(stack[..., 0] for stack in zeros.psd)
-    nowhere = Nearest(xp.zeros_like(projection.centre), zeros, zeros.eq, spectra, zeros.psd, zero)
+    spectra = zeros.diagonals.stacks
+    frames = zeros.diagonals.each(lambda cone, spectrum: cone.standard_frame(spectrum))
+    nowhere = Nearest(xp.zeros_like(projection.centre), zeros, zeros.eq, spectra, frames, zero)
     start = Iterate(nowhere, step, zero, zero, wanted, log)
     return repeat(lambda it: it.running, advance, start)

@@ -30,9 +30,11 @@ def attempt(
     wanted = usable & projection.is_worth_trying(best.x) & (max_steps > 0)
 
     def multipliers_of(point: Nearest) -> Multipliers:
-        basis = tuple(s[..., None] * p for s, p in zip(geometry.scale, point.vectors, strict=True))
+        basis = point.multipliers.each(
+            lambda cone, _, s, p: cone.scaled_basis(s, p), geometry.scale, point.vectors
+        )
         spectra = tuple(xp.maximum(-e, 0) for e in point.spectra)
-        return Multipliers(point.multipliers.eq, basis, spectra)
+        return Multipliers(point.multipliers.eq, basis, spectra, projection.kinds)
 
     def record(log: Log, point: Nearest, stepped: Array) -> Log:
         at = lambda: oracle.at(point.x)

@@ -202,7 +202,9 @@ def _build(
     built = None if given is None else jax.lax.stop_gradient((plant, D22))
     parts = problem.objective, problem.psd, problem.eq, problem.ineq
     given = jax.tree.map(jnp.asarray, given)
-    return Instance(OutputFeedback(*parts, built, given, advice=problem.advice), x0, args)
+    return Instance(
+        OutputFeedback(*parts, built=built, given=given, advice=problem.advice), x0, args
+    )
 
 
 def hinf_output_feedback(

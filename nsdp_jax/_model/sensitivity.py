@@ -18,8 +18,6 @@ from jax import Array
 
 from .._numerics.arrays import (
     eps,
-    from_basis,
-    hermitian_part,
     into_basis,
     norm,
     outer,
@@ -31,7 +29,7 @@ from .._numerics.control import repeat
 from .._numerics.krylov import conjugate_gradients
 from .._numerics.linalg import eigh
 from .cones import Cones, inner_product
-from .curvature import gram, preconditioner, response, rotated_rows
+from .curvature import gram, preconditioner, response
 from .optimality import ActiveSet
 from .oracle import Evaluation, Oracle
 from .scaling import Scales
@@ -64,7 +62,7 @@ class _Refinement(NamedTuple):
     rounding: Array  # what the residual's recurrence has lost so far
 
 
-class KktSystem:
+class ActiveSetSystem:
     def __init__(
         self,
         oracle: Oracle,
@@ -74,7 +72,7 @@ class KktSystem:
         active: ActiveSet,
         dense: bool,
     ) -> None:
-        self._scales, self._active = scales, active
+        self._scales, self._active, self._form = scales, active, active.form(active.sigma)
         self._push, self._pull = oracle.linearise(at)
         self._pins = active.pinned.map(xp.sqrt)
         # Each refinement gains about this factor. Conjugate gradients pay for it in conditioning.
@@ -82,7 +80,7 @@ class KktSystem:
         if oracle.structure.sparse:
             self._hessian, self._invert = self._sparse_inverse(oracle.functions, at.x, multipliers)
         elif dense:
-            rows = rotated_rows(oracle.jacobian(at), active.basis, active.basis)
+            rows = self._form.rotate_rows(oracle.jacobian(at))
             own = oracle.hessian(at, multipliers)
             self._hessian, hessian = lambda h: own @ h, own + gram(rows, active.sigma)
             self._invert = self._pseudo_inverse(hessian, gram(rows, active.pinned))
@@ -107,10 +105,10 @@ class KktSystem:
         return (dx, self._dual_change(_plus(self._rotate(self._push(dx)), 1, moved), dm)), solved
 
     def _rotate(self, c: Cones) -> Cones:
-        return Cones(c.eq, tuple(map(into_basis, self._active.basis, map(hermitian_part, c.psd))))
+        return self._form.rotate(c.symmetric)
 
     def _restore(self, c: Cones) -> Cones:
-        return Cones(c.eq, tuple(map(from_basis, self._active.basis, map(hermitian_part, c.psd))))
+        return self._form.restore(c).symmetric
 
     def _dual_change(self, change: Cones, dm: Cones) -> Cones:
         return self._restore(_plus(_times(self._pins, dm), -1, _times(self._active.sigma, change)))
@@ -153,11 +151,6 @@ class KktSystem:
 
     def _solve(self, right: Array, target: Cones) -> tuple[Pair, Array]:
         scales, stiffness, precision = self._scales, self._stiffness, eps(right)
-        # Only the symmetric, pinned entries are equations.
-        target = Cones(
-            target.eq,
-            _times(self._pins, Cones(target.eq, tuple(map(hermitian_part, target.psd)))).psd,
-        )
         right_size = lambda r: norm(r * scales.variables)
         target_size = lambda c: scales.objective * xp.sqrt(inner_product(c, c))
         adjoint = lambda c: self._pull(self._restore(_times(self._pins, c)))

@@ -1,4 +1,4 @@
-"""Large linear matrix inequalities, which first try steps by Cholesky factors."""
+"""Large linear matrix inequalities."""
 
 import jax
 import jax.numpy as jnp
@@ -30,10 +30,15 @@ def test_the_inverse_of_a_large_factor():
 
 
 @pytest.mark.parametrize(("compiled", "unit"), [(False, 1), (False, 1e4), (False, 1e-4), (True, 1)])
-def test_it_needs_no_eigenvalues(compiled, unit):
+def test_it_takes_few_steps_in_any_units(compiled, unit):
     sol = nsdp.solve(CUT, np.zeros(ORDER), unit * COSTS, compiled=compiled)
     assert_optimal(sol, unit * COSTS, 1e-6)
-    assert sol.stats.eigendecompositions == 0 and sol.stats.inner_steps < 25
+    assert "conic" in sol.method and "Schur" in sol.method and sol.stats.inner_steps < 25
+
+
+def test_a_matrix_that_takes_the_hkm_direction():
+    C = symmetric(np.random.default_rng(1), 130)
+    assert_optimal(nsdp.solve(CUT, np.zeros(130), C), C, 1e-6)
 
 
 def test_float32():
@@ -54,7 +59,7 @@ def test_the_best_point_when_steps_run_out():
     assert np.linalg.eigvalsh(np.diag(sol.x) - COSTS)[0] > 0
 
 
-def test_what_has_no_minimum_is_left_to_the_main_loop():
+def test_what_has_no_minimum():
     status = lambda problem: nsdp.solve(problem, np.zeros(ORDER), COSTS, throw=False).status
     assert status(nsdp.Problem(lambda x, _: -x.sum(), CUT.psd)) == "unbounded"
     assert (

@@ -1,0 +1,28 @@
+"""Which form of the Newton system a problem gets."""
+
+from .._model.oracle import Evaluation, Oracle
+from .dense import WholeJacobian
+from .eliminated import Eliminated
+from .kkt import KKT
+from .schur import SchurComplement
+from .sparse.form import SparseFactor
+
+FORMS = {
+    "dense": lambda oracle, _: WholeJacobian(oracle),
+    "schur": SchurComplement,
+    "sparse": lambda oracle, _: SparseFactor(oracle),
+    "eliminated": Eliminated,
+}
+
+
+def name_of_form(oracle: Oracle, may_eliminate: bool = False) -> str:
+    """A key of `FORMS`. A trust region needs every variable in its matrix, so it may not eliminate."""
+    if oracle.structure.sparse:
+        return "sparse"
+    if may_eliminate and oracle.structure.eliminated:
+        return "eliminated"
+    return "dense" if oracle.whole else "schur"
+
+
+def analysed(oracle: Oracle, at: Evaluation, may_eliminate: bool = False) -> KKT:
+    return FORMS[name_of_form(oracle, may_eliminate)](oracle, at)  # type: ignore[operator]

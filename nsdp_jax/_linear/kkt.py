@@ -1,0 +1,67 @@
+"""The linear system of a Newton step: build it, factorise it with its inertia, and solve.
+
+    (H + J' C J) dx - A' dy = r,    A dx = e
+
+H is the Hessian of L, A the Jacobian of the equations, and J that of the cones after a `Form`'s
+rotations. C are that form's weights. Its weights a on the equations say how stiff they should be
+where they are treated as the penalty A' diag(a) A.
+
+A form changes what a step costs. Up to rounding, it does not change the step.
+"""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+from jax import Array
+
+from .._model.cones import Cones, Stacks
+from .._model.curvature import Form
+from .._model.oracle import Evaluation
+from .._model.program import Pull, Push
+
+# () -> the matrices L and R for which a form in matrices is tr(dG L dG R).
+Factors = Callable[[], tuple[Stacks, Stacks]]
+
+
+class Factorisation(NamedTuple):
+    # Whether the matrix has the inertia of a strictly convex problem. If not, `solve` is of no use.
+    has_inertia: Array
+    solve: Callable[[Array, Array], tuple[Array, Array]]  # (r, e) -> (dx, dy)
+
+
+class System(Protocol):
+    def factorise(self, shift: Array, rounding: Array) -> Factorisation:
+        """With `shift` on H's diagonal, and `rounding` times the rounding error of each pivot."""
+
+
+class KKT(Protocol):
+    """One form, with what it found once of the problem's pattern."""
+
+    def hessian(self, at: Evaluation, multipliers: Cones) -> Any:
+        """H, as `build` takes it."""
+
+    def is_semidefinite(self, at: Evaluation, hessian: Any) -> Array:
+        """Whether H is PSD, to the rounding error of its entries."""
+
+    def build(self, at: Evaluation, hessian: Any, form: Form, factors: Factors) -> Any:
+        """The `System`."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Condensed(abc.ABC):
+    """A `System` that holds the matrix H + J' C J, so that a trust region can use it too."""
+
+    form: Form
+    hessian: Any  # H
+    equations: Any  # their Jacobian A', with a row for each variable
+    push: Push  # dx -> J dx
+    pull: Pull  # the adjoint
+
+    @abc.abstractmethod
+    def pencil(self, weight: Array) -> Any:
+        """The `Pencil` of H + J' C J + A' diag(a) A, and of `weight` J' C J."""
+
+    @abc.abstractmethod
+    def factorise(self, shift: Array, rounding: Array) -> Factorisation: ...

@@ -1,0 +1,50 @@
+"""The Schur complement tr(F_i L F_j R), for the derivatives F_i of G: what its forms share.
+
+As in Fujisawa, Kojima and Nakata (1997), a light variable goes by the pairs of its nonzero entries
+that share a block, and a heavy one by a product with the whole constraint.
+"""
+
+from typing import Any
+
+from jax import Array
+
+from .._model.costs import chunk_size
+from .._model.curvature import Form
+from .._model.program import Pull, Push
+from .._model.structure import Structure
+from .._numerics.arrays import diagonal, eps, materialised
+from .._numerics.backend import xp
+from .._numerics.control import map_in_chunks
+from .._numerics.krylov import Operator
+
+# The share of its digits that a row must keep.
+_DIGITS = 0.5
+
+
+def heavy_rows(push: Push, pull: Pull, form: Form) -> Operator:
+    """Unit vectors -> those rows. It uses the eigenbases: a dense F_i cancels against L and R."""
+    matrices = form._replace(weights=form.weights._replace(eq=0 * form.weights.eq))
+    return lambda directions: pull(matrices.respond(push(directions)))
+
+
+def by_products(structure: Structure, rows: Operator, like: Array) -> Array:
+    """The whole matrix, with every variable heavy."""
+    matrix = map_in_chunks(rows, xp.eye(like.size, dtype=like.dtype), chunk_size(structure))
+    # Fused into each use, the transpose would be read several times, against the cache.
+    return materialised((matrix + matrix.T) / 2)
+
+
+def term_sizes(places: Any, left: Array, right: Array) -> Array:
+    """For entries at (block, i, j), factors t. With b_u the sum of t |entry| over variable u's, the
+    terms of the matrix's entry (u, v) add up to at most b_u b_v in size.
+
+    That holds since no entry of a PSD matrix exceeds the geometric mean of two on its diagonal.
+    """
+    L, R = (xp.sqrt(xp.abs(diagonal(M))) for M in (left, right))
+    block, i, j = places
+    return L[block, i] * R[block, j] + L[block, j] * R[block, i]
+
+
+def may_have_cancelled(matrix: Array, squared_sizes: Array) -> Array:
+    """The rows that must be found again by products."""
+    return ~(eps(matrix) ** _DIGITS * squared_sizes <= diagonal(matrix))

@@ -1,0 +1,64 @@
+"""The form of the Newton system that QDLDL factorises."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..._model.cones import Cones
+from ..._model.curvature import Form
+from ..._model.oracle import Evaluation, Oracle
+from ..._numerics.linalg import rounding_of_entries
+from ..kkt import Condensed, Factorisation, Factors
+from .factor import Factor, Matrix, Pencil
+
+# There is no pivoting, so equations are not solved exactly. Their weights are multiplied by this,
+# the root of 1 / eps in float64, and the caller's refinement does the rest.
+_STIFFNESS = 1e8
+
+
+@dataclasses.dataclass(frozen=True)
+class SparseSystem(Condensed):
+    assemble: Callable[[Form], tuple[Matrix, Matrix]]  # see `Assembler.assemble`
+
+    def pencil(self, weight: Any) -> Pencil:
+        whole, cones = self.assemble(self.form)
+        return Pencil(whole, cones.times(weight))
+
+    def factorise(self, shift: Any, rounding: Any) -> Factorisation:
+        weights = self.form.weights
+        stiff = self.form._replace(weights=weights._replace(eq=_STIFFNESS * weights.eq))
+        matrix, extra = self.assemble(stiff)[0], stiff.weights.eq
+        factor = Factor(matrix.padded(shift + rounding * matrix.rounding()))
+
+        def solve(r: Any, e: Any) -> tuple[Any, Any]:
+            dx = factor.solve(r + self.equations @ (extra * e))
+            return dx, extra * (e - transpose @ dx)
+
+        transpose = self.equations.T
+        return Factorisation(factor.is_positive_definite, solve)
+
+
+@dataclasses.dataclass(frozen=True)
+class SparseFactor:
+    oracle: Oracle
+
+    def hessian(self, at: Evaluation, multipliers: Cones) -> Any:
+        functions: Any = self.oracle.functions
+        return functions.sparse_hessian(at.x, multipliers, self.oracle.objective_weight)
+
+    def is_semidefinite(self, at: Evaluation, hessian: Any) -> Any:
+        functions: Any = self.oracle.functions
+        alone = functions.assemble(at.x, hessian, None)[0]
+        return Factor(
+            alone.padded(rounding_of_entries(np.asarray(alone.diagonal())))
+        ).is_positive_definite
+
+    def build(self, at: Evaluation, hessian: Any, form: Form, factors: Factors) -> SparseSystem:
+        functions: Any = self.oracle.functions
+        push, pull = self.oracle.linearise(at)
+        rotated = lambda d: form.rotate(push(d)), lambda c: pull(form.restore(c))
+        equations = functions.sparse_jacobian(at.x)[: at.values.eq.size].T
+        assemble = lambda form: functions.assemble(at.x, hessian, form)
+        return SparseSystem(form, hessian, equations, *rotated, assemble)

@@ -1,0 +1,241 @@
+"""Following the central path with the steps of `step.py`, until there is something to claim."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from ..._cones import Cone
+from ..._judge.first_order import Multipliers, acceptable_error, assess
+from ..._judge.infeasibility import LOOSEST
+from ..._judge.unboundedness import departure, has_gone_far, is_ray
+from ..._judge.verdict import Claim
+from ..._linear.kkt import KKT
+from ..._model.cones import inner_product
+from ..._model.curvature import Form
+from ..._model.oracle import Evaluation, Oracle
+from ..._model.scaling import VANISHING, Units, entry_sizes, net_slope, sizes_along
+from ..._numerics.arrays import all_finite, eps, largest
+from ..._numerics.backend import xp
+from ..._numerics.control import first_true, repeat, select, when
+from ..history import Log
+from ..polishing import absolute_tests, gap_tolerance
+from ..stopping import RUNNING
+from ..trend import has_grown
+from .step import NewtonEquations, Point
+
+# A solution of the Newton system is refined until its error is this fraction of the duality gap.
+_ACCURACY = 1e-4
+# After a factor has failed, the allowance for its rounding grows by this factor.
+_MORE_ROUNDING = 100.0
+# The path ends after this many steps in a row that gained nothing; or half as many within `tol`.
+_PATIENCE = 6
+# The first least gap, as a fraction of its tolerance. The tests are made at twice the least gap.
+_LEAST_GAP = 0.4
+# Growth in x is measured while the gap falls by this last factor.
+_LAST_FALL = 1e3
+
+
+class Record(NamedTuple):
+    """The least value of some measure so far, and the point or the x that had it."""
+
+    value: Array
+    holder: Any
+
+    def updated(self, value: Array, holder: Any) -> "Record":
+        return select(value < self.value, Record(value, holder), self)
+
+
+class Iterate(NamedTuple):
+    point: Point
+    best: Record  # of the relative error, which counts as 0 for a point that has passed the tests
+    nearest: Record  # of r_p, among the x of about the start's size
+    earlier: Array  # x before the gap's last fall
+    extra_size: Array  # what f's curvature adds to `net_slope`
+    least_gap: Array  # as a fraction of its tolerance
+    rounding: Array  # see `System.factorise`
+    inexact: Array  # the last step needed refinement
+    idle: Array  # steps in a row that gained nothing
+    claim: Array
+    log: Log
+
+
+@dataclasses.dataclass(frozen=True)
+class CentralPath:
+    oracle: Oracle
+    kkt: KKT
+    hessian: Any
+    origin: Evaluation
+    units: Units
+    tol: float
+    max_steps: Array
+    watch: Callable[[Iterate], None]
+
+    def follow(self, log: Log, wanted: Array) -> Iterate:
+        """It claims `NOTHING` only if its last point is far along a ray."""
+        point, x = self._first_point(), self.origin.x
+        one, flat = xp.ones((), x.dtype), net_slope(self.origin, self.units.floor) == 0
+        share = xp.where(flat, 1, VANISHING * (not self.oracle.structure.linear))
+        first = Iterate(
+            point=point,
+            best=Record(xp.inf * one, point),
+            nearest=Record(xp.inf * one, x),
+            earlier=x,
+            extra_size=share * self.units.objective,
+            least_gap=_LEAST_GAP * one,
+            rounding=one,
+            inexact=xp.array(False),
+            idle=xp.array(0),
+            claim=xp.where(
+                wanted & (log.inner_steps < self.max_steps), RUNNING, Claim.OUT_OF_STEPS
+            ),
+            log=log,
+        )
+        return repeat(lambda it: it.claim == RUNNING, self._advance, first)
+
+    def _advance(self, it: Iterate) -> Iterate:
+        self.watch(it)
+        it, length = self._stepped(it)
+        dual, error, it = self._measured(it, length)
+        # Where refinement is needed, rounding may end the path before the least gap.
+        early = (error < self.tol) & it.inexact & (it.best.value > 0)
+        it = when(early | (it.point.gap < 2 * self._least_gap(it)), self._tested, it)
+        return it._replace(claim=self._claim(it, dual))
+
+    def _first_point(self) -> Point:
+        """Centred, with mu the size of f, and slacks as large as their rows.
+
+        The slack of a constraint marked `Interior` is its value, so the steps keep it strictly
+        feasible.
+        """
+        at, rows, mu = self.origin, self.units.rows, self.units.objective
+
+        def pair(cone: Cone, g: Array, r: Array, marked: Any) -> tuple[Array, Array]:
+            s, z = cone.from_diagonal(r), cone.from_diagonal(mu / r)
+            if not marked.any():
+                return s, z
+            spectrum, frame = cone.eigh(g * cone.scaling(r**-0.5))
+            inverse = cone.compose(cone.scaled_basis(r**-0.5, frame), mu / spectrum)
+            return xp.where(cone.column(marked), g, s), xp.where(cone.column(marked), inverse, z)
+
+        pairs = at.values.each(pair, rows.stacks, self.oracle.structure.interior_matrices)
+        slacks, multipliers = (rows.like(0 * rows.eq, side) for side in zip(*pairs, strict=True))
+        return Point(at, slacks, multipliers, mu)
+
+    def _size(self, it: Iterate) -> Array:
+        """Of f, as `Scales.value`."""
+        slope = net_slope(it.point.at, self.units.floor)
+        return xp.maximum(slope + it.extra_size, slope * eps(slope))
+
+    def _least_gap(self, it: Iterate) -> Array:
+        return it.least_gap * gap_tolerance(self.oracle.structure, self._size(it), self.tol)
+
+    def _stepped(self, it: Iterate) -> tuple[Iterate, Array]:
+        """Build the Newton system, factorise it, and step. The length is 0 if that fails."""
+        oracle, structure, (at, slacks, multipliers, _) = (
+            self.oracle,
+            self.oracle.structure,
+            it.point,
+        )
+        sizes, gap = xp.maximum(xp.abs(at.x), self.units.typical), it.point.gap
+        rows = sizes_along(oracle, at, sizes).eq if slacks.eq.size else slacks.eq
+        linearised = lambda cone, s, z: cone.complementarity(s, z, bool(structure.eliminated))
+        stacks = slacks.each(linearised, multipliers.stacks)
+        # An equation weighs as much as one eigenvalue's share of f.
+        on_equations = xp.maximum(self._size(it), gap) / structure.order / rows**2
+        weights = slacks.like(on_equations, map(xp.ones_like, slacks.stacks))
+        form = Form(weights, tuple(stack.rotation for stack in stacks))
+        sides: Any = lambda: zip(*(stack.sides for stack in stacks), strict=True)
+        system = self.kkt.build(at, self.hessian, form, sides)
+        factor = system.factorise(eps(gap) * gap / structure.order / sizes**2, it.rounding)
+
+        allowed = _ACCURACY * xp.minimum(gap, self.units.objective)
+        effects = xp.concatenate([sizes, self.units.objective / rows]) / allowed
+        equations = NewtonEquations(oracle, it.point, stacks, factor.solve, effects)
+        direction, length, inexact = equations.step(self._least_gap(it), it.inexact)
+        point = equations.moved(direction, length)
+        usable = factor.has_inertia & all_finite((point.at.x, point.multipliers))
+        it = it._replace(
+            point=select(usable, point, it.point),
+            rounding=it.rounding * xp.where(usable, 1, _MORE_ROUNDING),
+            inexact=inexact,
+        )
+        return it, xp.where(usable, length, 0)
+
+    def _measured(self, it: Iterate, length: Array) -> tuple[Array, Array, Iterate]:
+        """r_d; an estimate of the greatest relative error; and the iterate with its records."""
+        oracle, units, at, gap = self.oracle, self.units, it.point.at, it.point.gap
+        (dual, primal), size, least = it.point.residuals(oracle), self._size(it), it.best.value
+        residual = largest(map(xp.abs, primal.map(xp.divide, entry_sizes(units.rows)).arrays))
+        stationarity = xp.max(xp.abs(dual) * xp.maximum(xp.abs(at.x), units.floor)) / size
+        error = xp.maximum(xp.maximum(gap / size, stationarity), residual)
+        error = xp.where(oracle.is_within_fences(at.values), error, xp.inf)
+        # Far from a solution, a long step gains on the embedding even if the error rises.
+        gained = (length > 0.1) & (least > acceptable_error(self.tol))
+        gained = gained | (error < xp.where(least < self.tol, 0.5, 0.9) * least)
+        far = has_grown(self.origin.x, at.x, units)
+
+        report = lambda stationarity: (stationarity, oracle.structure.order / gap)
+        log = it.log.counted(inner=1, eighs=oracle.structure.has_matrices)
+        log = log.recorded(True, oracle, lambda: at, it.point.multipliers, report)
+        log.show(True, objective=at.objective, violation=residual)
+        return (
+            dual,
+            error,
+            it._replace(
+                best=it.best.updated(error, it.point),
+                nearest=it.nearest.updated(xp.where(far, xp.inf, residual), at.x),
+                earlier=select(gap > _LAST_FALL * self.tol * size, at.x, it.earlier),
+                idle=xp.where(gained, 0, it.idle + 1),
+                log=log,
+            ),
+        )
+
+    def _tested(self, it: Iterate) -> Iterate:
+        """Make the judge's first-order tests, and the absolute ones."""
+        (at, _, multipliers, _), units = it.point, self.units
+        found = assess(self.oracle, at, Multipliers.of(multipliers, units.rows), units, self.tol)
+        absolute = absolute_tests(self.oracle.structure, at, found, self.tol)
+        passed = found.relative.all & self.oracle.is_within_fences(at.values)
+        size = xp.minimum(found.scales.value, units.most_objective)
+        # Centring mends the Jordan product. Every other residual falls only with the gap.
+        kept = passed & absolute.feasible & absolute.complementary
+        kept = kept | (it.point.gap > 2 * self._least_gap(it))
+        return it._replace(
+            best=select(passed, Record(0 * it.best.value, it.point), it.best),
+            extra_size=size - net_slope(at, units.floor),
+            least_gap=xp.where(kept, it.least_gap, it.least_gap / 10),
+            claim=xp.where(passed & absolute.all, Claim.MINIMUM, RUNNING),
+        )
+
+    def _claim(self, it: Iterate, dual: Array) -> Array:
+        at, error, best = it.point.at, it.best.value, it.best.holder
+        stuck = it.idle >= xp.where(error < self.tol / 10, _PATIENCE // 2, _PATIENCE)
+        stuck = stuck | (eps(at.x) ** 2 * xp.max(xp.abs(at.x) / self.units.typical) > 1)
+        spent = it.log.inner_steps >= self.max_steps
+        solved = (it.claim == Claim.MINIMUM) | ((stuck | spent) & (error < 10 * self.tol))
+        # An infimum that x only approaches, as it grows, passes for a minimum once f's own digits
+        # have settled. Those of an infimum of 0 never do.
+        growing = has_grown(it.earlier, best.at.x, self.units)
+        unattained = growing & (best.gap > 10 * self.tol * xp.abs(best.at.objective))
+        claims = {
+            Claim.MINIMUM: solved & ~unattained,
+            Claim.CONFLICT: self._shows_conflict(it, dual),
+            Claim.NOTHING: self._has_found_ray(at),
+            Claim.APPROXIMATION: stuck | solved,
+            Claim.OUT_OF_STEPS: spent,
+        }
+        return first_true(claims, RUNNING)
+
+    def _shows_conflict(self, it: Iterate, dual: Array) -> Array:
+        """Farkas's test at the nearest point, with a margin over the judge's."""
+        x, origin, slope = it.nearest.holder, self.origin, it.point.at.gradient - dual
+        violation = -inner_product(origin.values, it.point.multipliers) - slope @ (x - origin.x)
+        balance = xp.abs(slope) @ xp.maximum(xp.abs(x), self.units.natural)
+        return balance < min(self.tol, LOOSEST) / 2 * violation
+
+    def _has_found_ray(self, at: Evaluation) -> Array:
+        oracle, units, tol = self.oracle, self.units, self.tol
+        test = lambda _: is_ray(oracle, at, departure(at.x, self.origin.x, units, tol), tol)
+        return when(has_gone_far(oracle, at, self.origin, units, tol), test, xp.array(False))

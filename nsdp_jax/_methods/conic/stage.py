@@ -1,0 +1,90 @@
+"""The conic method as a stage of a solve."""
+
+from jax import Array
+
+from ..._judge.first_order import Multipliers, assess
+from ..._judge.verdict import Claim
+from ..._linear.forms import analysed, name_of_form
+from ..._model.costs import sparsity_may_pay
+from ..._model.oracle import Evaluation, Oracle
+from ..._model.scaling import Units, measure
+from ..._numerics.arrays import eps
+from ..._numerics.backend import xp
+from ..._numerics.control import repeat, select, when
+from ..state import State, Task
+from ..stopping import RUNNING, Best
+from .path import CentralPath, Iterate
+
+
+def _near_start(oracle: Oracle, start: Evaluation, units: Units) -> tuple[Evaluation, Units]:
+    """With 0 for each entry so far beyond its natural size that its rounding would spoil the path."""
+    far = eps(start.x) ** 0.25 * xp.abs(start.x) > units.natural
+
+    def moved(_: object) -> tuple[Evaluation, Units]:
+        at, typical = (
+            oracle.at(xp.where(far, 0, start.x)),
+            xp.where(far, units.natural, units.typical),
+        )
+        scales = measure(oracle, at, typical, units.least_objective)[0]
+        size = xp.minimum(scales.objective, units.objective)
+        return at, units._replace(typical=typical, rows=scales.rows, objective=size)
+
+    return when(xp.any(far) & (not any(oracle.structure.interior)), moved, (start, units))
+
+
+def solve_conic(task: Task, state: State) -> State:
+    """If f is convex. Otherwise the claim stays `RUNNING`.
+
+    The path is followed again with f switched off after a conflict, to find a point of little
+    violation; and after a ray, which shows that the problem is unbounded only if it has a feasible
+    point. One loop serves both runs, so that they compile once.
+    """
+    oracle, structure, tol = task.oracle, task.structure, task.tol
+    if not (sparsity_may_pay(structure) or structure.eliminated):
+        oracle = oracle.keeping_jacobian(state.start.x)
+    kkt = analysed(oracle, state.start, may_eliminate=True)
+    hessian, convex = kkt.hessian(state.start, structure.zeros()), state.claim == RUNNING
+    if not structure.convex_objective:
+        convex = convex & kkt.is_semidefinite(state.start, hessian)
+    start, units = select(
+        state.runs == 0, _near_start(oracle, state.start, state.units), (state.start, state.units)
+    )
+
+    def watch(it: Iterate) -> None:
+        def best() -> Best:
+            at, _, multipliers, _ = it.best.holder
+            found = assess(
+                oracle, oracle.at(at.x), Multipliers.of(multipliers, units.rows), task.units, tol
+            )
+            return state.best.improved(found, xp.array(False), tol)
+
+        it.log.checkpoint(best)
+
+    def run(loop: tuple[Array, Array, State]) -> tuple[Array, Array, State]:
+        wanted, optimising, before = loop
+        weight = optimising.astype(start.x.dtype)
+        weighted = oracle._replace(objective_weight=weight)
+        origin = start._replace(
+            objective=weight * start.objective, gradient=weight * start.gradient
+        )
+        own = select(optimising, units, units.without_objective())
+        path = CentralPath(weighted, kkt, weight * hessian, origin, own, tol, task.max_steps, watch)
+        end = path.follow(before.log, wanted)
+
+        conflict, ray = end.claim == Claim.CONFLICT, end.claim == Claim.NOTHING
+        x = xp.where(
+            conflict, end.nearest.holder, xp.where(ray, state.start.x, end.best.holder.at.x)
+        )
+        multipliers = select(conflict, end.point.multipliers, end.best.holder.multipliers)
+        best = before.best._replace(x=x, multipliers=Multipliers.of(multipliers, units.rows))
+        claim = xp.where(optimising | (end.claim > Claim.APPROXIMATION), end.claim, Claim.NOTHING)
+        last = xp.where(optimising, xp.where(ray, end.point.at.x, x), before.last)
+        # A conflict that the first run has shown stands, however the second ends.
+        kept = (before.claim == Claim.CONFLICT) & ~conflict
+        after = select(kept, before, before._replace(best=best, claim=claim, last=last))
+        again = optimising & (conflict | (ray & (task.first.violation > 0)))
+        return again, xp.array(False), after._replace(log=end.log)
+
+    log = state.log.noting("conic", name_of_form(oracle, may_eliminate=True))
+    first = convex, xp.array(True), state._replace(log=log, runs=state.runs + 1)
+    return select(convex, repeat(lambda loop: loop[0], run, first)[2], state)
