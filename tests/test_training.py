@@ -74,7 +74,7 @@ def test_constraints_that_were_never_met_are_an_error():
 
 
 def test_misuse_is_named():
-    with pytest.raises(ValueError, match="Give `psd`, `ineq` or both"):
+    with pytest.raises(ValueError, match="Give `psd`, `ineq` or `soc`"):
         add_constraints()
     constraints, x = add_constraints(ineq=lambda x: x), jnp.ones(2)
     with pytest.raises(ValueError, match="need the parameters"):

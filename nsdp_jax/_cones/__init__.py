@@ -9,7 +9,6 @@ from typing import Any
 
 from . import nonnegative, second_order, semidefinite
 from .base import Cone, Pairing, Scaling
-from .complementarity import Complementarity
 
 KINDS: dict[str, Callable[[str, Any], Cone]] = {
     "psd": lambda name, leaf: nonnegative.if_scalar(semidefinite.cone_of(name, leaf)),
@@ -17,4 +16,4 @@ KINDS: dict[str, Callable[[str, Any], Cone]] = {
     "soc": second_order.cone_of,
 }
 
-__all__ = ["KINDS", "Complementarity", "Cone", "Pairing", "Scaling"]
+__all__ = ["KINDS", "Cone", "Pairing", "Scaling"]

@@ -39,11 +39,11 @@ class Rotation(Protocol):
         """About the form's diagonal, in the entries of dG."""
 
     def expansion(self, weights: Array) -> tuple[Array, Array, Array]:
-        """The form as diag(d) + sum_k c_k v_k v_k': d, the rows v, and c. See `Cone.update_rank`."""
+        """The form as diag(d) + sum_k c_k v_k v_k': d, the rows v, and c. See `update_rank`."""
 
 
 class Pairing(Rotation, Protocol):
-    """The rotation between the frames P and Q of a slack and its multiplier, under one congruence."""
+    """The rotation between the frames P and Q of a slack and its multiplier."""
 
     @property
     def overlap(self) -> Array:
@@ -62,11 +62,11 @@ class Pairing(Rotation, Protocol):
         """diag(spectrum) P'Q: the rotated form of the element with that spectrum in the frame P."""
 
     def triple(self, right: Array, rotated: Array, spectrum: Array) -> Array:
-        """The rotated sym(A B C): for A in the frame Q, a rotated B, and C diagonal in the frame P."""
+        """The rotated sym(A B C), for A in the frame Q, B rotated, and C diagonal in P."""
 
 
 class Scaling(Rotation, Protocol):
-    """Nesterov and Todd's (1997) R, with R' S R = R^-1 Z R^-T diagonal. It rotates dS to R' dS R."""
+    """Nesterov and Todd's (1997) R, with R' S R = R^-1 Z R^-T diagonal: dS -> R' dS R."""
 
     @property
     def spectrum(self) -> Array:
@@ -163,7 +163,7 @@ class Cone(abc.ABC):
 
     @abc.abstractmethod
     def pairing(self, left: Array, right: Array, frames: Any = None) -> Pairing:
-        """For the bases T P and T Q. Without the `frames` P and Q, only rotations may be asked of it."""
+        """For the bases T P and T Q. Without the `frames` P and Q, it is only a `Rotation`."""
 
     @abc.abstractmethod
     def nesterov_todd(self, s: Array, z: Array) -> Scaling: ...
@@ -183,18 +183,20 @@ class Cone(abc.ABC):
 
     @property
     def is_large(self) -> bool:
-        """Whether a `responder` gains from a low rank. Its bases then have a column for each eigenvalue."""
+        """Whether a `responder` gains from a low rank. Its bases are then square matrices."""
         return False
 
-    def complementarity(self, s: Array, z: Array, invertible: bool) -> Complementarity:
-        """If `invertible`, its rotation is a `Scaling`."""
+    def complementarity(
+        self, s: Array, z: Array, invertible: bool, careful: Array | bool
+    ) -> Complementarity:
+        """If `invertible`, its rotation is a `Scaling`. `careful` asks for less rounding."""
         return NesterovTodd(self, self.nesterov_todd(s, z))
 
     def identity(self, like: Array) -> Array:
         return self.from_diagonal(xp.ones_like(self.diagonal(like)))
 
     def column(self, flags: Any) -> Any:
-        """A value for each element, given with the shape (count, 1), so that it multiplies a stack."""
+        """Values of the shape (count, 1), reshaped so that they multiply a stack."""
         return flags.reshape(-1, *[1] * len(self.shape))
 
     def scaling(self, spectrum: Array) -> Array:
@@ -212,7 +214,7 @@ class Cone(abc.ABC):
     def stretched(
         self, congruence: Array, frame: Array, factors: Array
     ) -> tuple[Array, Array, Array]:
-        """A congruence that multiplies the eigenvalues by about `factors`, its frame, and by what."""
+        """A congruence that multiplies the eigenvalues by about `factors`; its frame; and those."""
         factors = xp.min(factors, -1, keepdims=True) + 0 * factors
         return congruence * xp.sqrt(factors), frame, factors
 
@@ -220,9 +222,8 @@ class Cone(abc.ABC):
         """Whether every element is positive definite."""
         return xp.all(self.eigh(x)[0][..., 0] > 0)
 
-    def longest_step(self, change: Array, limit: Array) -> Array:
-        """The greatest alpha <= limit for which each I + alpha change is PSD."""
-        return 1 / xp.maximum(-xp.min(self.eigh(change)[0]), 1 / limit)
+    def least_eigenvalues(self, x: Array) -> Array:
+        return self.eigh(x)[0][..., 0]
 
     def symmetric(self, x: Array) -> Array:
         """Without the part that a stored element can have and a true one cannot."""

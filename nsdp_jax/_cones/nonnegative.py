@@ -25,9 +25,6 @@ class Nonnegative(Semidefinite):
         basis = xp.sqrt(xp.sqrt(z / s))
         return TwoBases(basis, basis, None, xp.sqrt(s * z)[..., 0], 1 / basis)
 
-    def longest_step(self, change: Array, limit: Array) -> Array:
-        return 1 / xp.maximum(-xp.min(change), 1 / limit)
-
     def symmetric(self, x: Array) -> Array:
         return x
 

@@ -1,4 +1,4 @@
-"""Second-order cones: rows (t, u) with |u| <= t. Each operation takes time in proportion to u's length.
+"""Second-order cones: rows (t, u) with |u| <= t. Each operation's time is linear in u's length.
 
 The eigenvalues are t - |u| and t + |u| (Alizadeh and Goldfarb, 2003). A row is stored as
 
@@ -45,14 +45,14 @@ def _scaled(s: Array, x: Array) -> Array:
 
 
 def _reflected(p: Array, x: Array) -> Array:
-    """X in the frame p, and back: Householder's reflection of u, signed so that it swaps p and e_1."""
+    """X in the frame p, and back: the Householder reflection of u that swaps p and e_1."""
     (t, u), sign = _given(x), xp.where(p[..., :1] < 0, -1, 1).astype(p.dtype)
     v = xp.concatenate([p[..., :1] + sign, p[..., 1:]], -1)
     return _stored(t, sign * (v * (_dot(v, u) / (1 + sign * p[..., :1])) - u))
 
 
 def _spectral(x: Array) -> tuple[Array, Array]:
-    """The eigenvalues, and p. The smaller one is det / the greater, which keeps a small a or b exact."""
+    """The eigenvalues, and p. The smaller is det / the greater, to keep a small a or b exact."""
     t, u = _given(x)
     radius = xp.sqrt(_dot(u, u))
     far = t + xp.where(t < 0, -radius, radius)
@@ -78,7 +78,7 @@ def _idempotent(p: Array) -> Array:
 
 
 class _TwoFrames(NamedTuple):
-    """A `Pairing`. P and Q differ by a rotation in one plane, in which w has the direction `normal`.
+    """A `Pairing`. P and Q differ by a rotation in one plane, where w has the direction `normal`.
 
     A rotated element holds the 2 x 2 matrix P' dG Q of that plane, and then the rest of w.
     """
@@ -249,6 +249,10 @@ class SecondOrder(Cone):
     def eigh(self, x: Array) -> tuple[Array, Array]:
         spectrum, p = _spectral(x)
         return spectrum, xp.concatenate([xp.ones_like(spectrum), p], -1)
+
+    def least_eigenvalues(self, x: Array) -> Array:
+        t, u = _given(x)
+        return (t - xp.sqrt(_dot(u, u)))[..., 0]
 
     def standard_frame(self, spectrum: Array) -> Array:
         return self.eigh(self.from_diagonal(xp.zeros_like(spectrum)))[1]

@@ -24,7 +24,7 @@ from .._numerics.arrays import (
     sparse_matmul,
 )
 from .._numerics.backend import xp
-from .._numerics.control import repeat, switch
+from .._numerics.control import either, repeat, switch
 from .._numerics.linalg import cholesky, eigh, eigvalsh, inverse_of_factor, is_positive_definite
 from .._numerics.quartic import quartic
 from .base import Cone
@@ -122,7 +122,7 @@ class TwoBases(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class _Hkm:
-    """The `Complementarity` of Helmberg, Rendl, Vanderbei and Wolkowicz (1996): W dS = sym(S^-1 dS Z).
+    """The direction of Helmberg, Rendl, Vanderbei and Wolkowicz (1996): W dS = sym(S^-1 dS Z).
 
     It needs no eigenvalues, and under half the products of Nesterov and Todd's.
     """
@@ -131,6 +131,7 @@ class _Hkm:
     z: Array
     root: Array  # of the next
     inverse_slack: Array
+    careful: Array | bool
 
     @functools.cached_property
     def rotation(self) -> TwoBases:
@@ -141,12 +142,16 @@ class _Hkm:
         return self.inverse_slack, self.z
 
     def respond(self, ds: Array) -> Array:
-        return self.second_order_term(ds, self.z)
+        rotation = self.rotation
+        factored = lambda: hermitian_part(rotation.restore(rotation.rotate(ds)))
+        return either(self.careful, factored, lambda: self.second_order_term(ds, self.z))
 
     def second_order_term(self, ds: Array, dz: Array) -> Array:
         return hermitian_part(sparse_matmul(self.inverse_slack, ds, dz))
 
-    def longest_step(self, ds: Array, dz: Array, limit: Array) -> Array:
+    def longest_steps(self, ds: Array, dz: Array, limits: Array) -> Array:
+        """One length for both, by trying Cholesky factors."""
+        limit = xp.min(limits)
         for x, dx in (self.z, dz), (self.s, ds):
             first = 1 / xp.maximum(-xp.min(diagonal(dx) / diagonal(x)) / _CUT, 1 / limit)
             outside = lambda s, x=x, dx=dx: (
@@ -154,7 +159,7 @@ class _Hkm:
             )
             shorten = lambda search: (search[0] * search[1], xp.maximum(search[1] ** 2, 0.7))
             limit = repeat(outside, shorten, (first, xp.full_like(first, _CUT)))[0]
-        return limit
+        return xp.full_like(limits, limit)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -233,7 +238,7 @@ class Semidefinite(Cone):
         return TwoBases(left, right, frames and matmul(frames[0].mT, frames[1]))
 
     def nesterov_todd(self, s: Array, z: Array) -> TwoBases:
-        """With Z = L L' and L' S L = V lambda^2 V', R = L V lambda^(-1/2) (Todd, Toh and Tutuncu, 1998)."""
+        """With Z = L L' and L' S L = V lambda^2 V', R = L V lambda^(-1/2)."""
         lower = cholesky(z).mT
         pushed = matmul(s, lower)
         squares, vectors = eigh(matmul(lower.mT, pushed))
@@ -252,14 +257,16 @@ class Semidefinite(Cone):
     def is_interior(self, x: Array) -> Array:
         return is_positive_definite(x)
 
-    def longest_step(self, change: Array, limit: Array) -> Array:
-        return 1 / xp.maximum(-xp.min(eigvalsh(change)), 1 / limit)
+    def least_eigenvalues(self, x: Array) -> Array:
+        return eigvalsh(x)[..., 0]
 
-    def complementarity(self, s: Array, z: Array, invertible: bool) -> Complementarity:
+    def complementarity(
+        self, s: Array, z: Array, invertible: bool, careful: Array | bool
+    ) -> Complementarity:
         if invertible or self.order < _HKM_ORDER:
-            return super().complementarity(s, z, invertible)
+            return super().complementarity(s, z, invertible, careful)
         root = inverse_of_factor(cholesky(s))
-        return _Hkm(s, z, root, matmul(root, root.mT))
+        return _Hkm(s, z, root, matmul(root, root.mT), careful)
 
     def symmetric(self, x: Array) -> Array:
         return hermitian_part(x)

@@ -20,7 +20,7 @@ def _size(stacks: Stacks) -> Array:
 def tangent(
     oracle: Oracle, projected: Projected, d_gradient: Array, d_values: Cones
 ) -> tuple[Pair, Array]:
-    """As `ActiveSetSystem.tangent`, and whether the result meets the problem's own linearised conditions.
+    """As `ActiveSetSystem.tangent`, and whether that meets the problem's linearised conditions.
 
     The closed forms rest on a guess at the geometry, so those conditions are what vouches for it.
     """

@@ -51,7 +51,7 @@ class DenseSystem(Condensed):
         )
 
     def factorise(self, shift: Array, rounding: Array) -> Factorisation:
-        """The range-space method (Nocedal and Wright, 2006, section 16.2): a triangular factor of K,
+        """The range-space method (Nocedal and Wright, 2006, section 16.2): a factor of K,
         and one of A K^-1 A'."""
         first, rows = self._factor(shift, rounding), self.equations
         if not rows.size:

@@ -16,7 +16,7 @@ FORMS = {
 
 
 def name_of_form(oracle: Oracle, may_eliminate: bool = False) -> str:
-    """A key of `FORMS`. A trust region needs every variable in its matrix, so it may not eliminate."""
+    """A key of `FORMS`. A trust region needs every variable, so it may not eliminate."""
     if oracle.structure.sparse:
         return "sparse"
     if may_eliminate and oracle.structure.eliminated:

@@ -32,7 +32,7 @@ def correction(
     matrix: Callable[[Array], tuple[Array, Array]],
     solve: Callable[[Array], Array],
     residual: Array,
-    weights: Array,
+    weights: Array | float,
     zero: Array,
 ) -> Array:
     """What to add to a solution so that |weights residual| <= 1, or the nearest that is found.

@@ -14,6 +14,8 @@ from .._numerics.arrays import matmul
 # BLAS does about 150 operations in the time of one in a sparse product. So a row with this fraction
 # of nonzeros, about 1 / sqrt(150), costs the same in both.
 _DENSE = 0.08
+# This many multiplications take as long as the calls to SciPy alone.
+_SMALL = 1e7
 
 
 class DenseRows(NamedTuple):
@@ -68,4 +70,5 @@ class SparseRows:
 def rows_of(jacobian: Any) -> DenseRows | SparseRows:
     """For SciPy's compressed rows."""
     count, n = jacobian.shape
-    return DenseRows(jacobian.toarray()) if 2 * jacobian.nnz > count * n else SparseRows(jacobian)
+    dense = 2 * jacobian.nnz > count * n or count * n * n < _SMALL
+    return DenseRows(jacobian.toarray()) if dense else SparseRows(jacobian)

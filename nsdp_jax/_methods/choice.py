@@ -45,7 +45,7 @@ def may_use_whole_jacobian(solver: Solver, structure: Structure) -> bool:
 
 
 def _prefers_products(structure: Structure) -> bool:
-    """Whether f may curve in every entry of large matrices. Alternating steps then beat a factor."""
+    """Whether f may curve in all entries of large matrices. Splitting is then the quickest."""
     large = not (dense_is_affordable(structure) or structure.sparse or structure.eliminated)
     return large and _is_harmless(structure) and may_be_projection(structure)
 
@@ -60,7 +60,7 @@ def takes_dense_steps(solver: Solver, structure: Structure) -> bool:
 
 
 def tries_conic(solver: Solver, structure: Structure) -> bool:
-    """Whether the conic method runs if f is convex: at once, or after matrix-free steps have failed."""
+    """Whether the conic method runs if f is convex: at once, or after matrix-free steps."""
     if not (structure.is_conic and isinstance(solver, AugmentedLagrangian)):
         return False
     cheap = is_default(solver) and (structure.sparse or bool(structure.eliminated))

@@ -33,7 +33,7 @@ class Kinds(tuple[Cone, ...]):
 
 
 class Cones(NamedTuple):
-    """Constraint values, multipliers or tangents: a vector for the equations, and a stack for each cone.
+    """Constraint values, multipliers or tangents: a vector of equations, and a stack for each cone.
 
     The same type holds what has one array for each of those, such as the sizes of their rows.
     """

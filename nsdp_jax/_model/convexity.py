@@ -24,6 +24,10 @@ _LINEAR = frozenset(("conj", "dynamic_slice", "gather", "imag", "pad", "split", 
 _NONNEGATIVE = frozenset(("abs", "exp", "sqrt", "square"))
 
 
+# The kinds of Q.
+_SCALAR, _DIAGONAL, _FULL = range(3)
+
+
 class _Term(NamedTuple):
     """What is known of one array."""
 
@@ -31,8 +35,8 @@ class _Term(NamedTuple):
     degree: int  # in x; 3 if unknown
     sign: int = 0  # of a constant, or of the curvature of a quadratic; 0 if unknown
     value: Any = None  # of a constant, if it is not traced
-    # For an affine term that is Q v with a PSD Q: the name of v, and whether Q is diagonal.
-    image: tuple[Any, bool] | None = None
+    # For an affine term that is Q v with a PSD Q: the name of v, and the kind of Q.
+    image: tuple[Any, int] | None = None
 
 
 def _constant(value: Any, name: Any) -> _Term:
@@ -63,32 +67,35 @@ def _is_semidefinite(matrix: Any) -> bool:
     return bool(values[0] >= -roundoff(values) * values[-1])
 
 
+def _image(equation: Any, constant: _Term, term: _Term, shapes: Any) -> tuple[Any, int] | None:
+    """Of a constant times an affine term. `shapes` are theirs, in that order."""
+    base, kind = term.image or (term.name, _SCALAR)
+    if equation.primitive.name == "mul":
+        own, definite = _DIAGONAL if shapes[0] else _SCALAR, constant.sign > 0
+    else:
+        one_axis = len(shapes[1]) == len(equation.params["dimension_numbers"][0][0]) == 1
+        own, definite = _FULL, one_axis and _is_semidefinite(constant.value)
+    commute = _SCALAR in (kind, own) or kind == own == _DIAGONAL
+    kept_shape = equation.outvars[0].aval.shape == shapes[1]
+    return (base, max(kind, own)) if definite and commute and kept_shape else None
+
+
 def _product(equation: Any, a: _Term, b: _Term) -> tuple[Any, ...]:
     """The degree, sign, value and image of `mul` or `dot_general`."""
-    entrywise, shapes = equation.primitive.name == "mul", [v.aval.shape for v in equation.invars]
-    inner = not entrywise and equation.outvars[0].aval.shape == () and len(shapes[0]) == 1
+    shapes = [v.aval.shape for v in equation.invars]
     if a.degree == b.degree == 1:
-        paired = any(
-            p.name == q.name or p.image in ((q.name, True), (q.name, not inner))
-            for p, q in ((a, b), (b, a))
+        inner = equation.outvars[0].aval.shape == () and len(shapes[0]) == 1
+        most = _DIAGONAL if equation.primitive.name == "mul" else _FULL if inner else -1
+        images = ((p.image or (p.name, _SCALAR), q.name) for p, q in ((a, b), (b, a)))
+        paired = a.name == b.name and most >= 0
+        return 2, int(
+            paired or any(base == other and kind <= most for (base, kind), other in images)
         )
-        return 2, int(paired and (entrywise or inner))
-    constant, other = sorted((a, b), key=lambda term: term.degree)
-    if constant.degree or other.degree != 1:
-        return a.degree + b.degree, a.sign * b.sign * (not constant.degree)
-    base, diagonal = other.image or (other.name, True)
-    kept_shape = equation.outvars[0].aval.shape == shapes[other is b]
-    if entrywise:
-        definite = constant.sign > 0 and (diagonal or not shapes[constant is b])
-        return 1, 0, None, (base, diagonal) if definite and kept_shape else None
-    uniform = other.image is None and kept_shape and len(shapes[other is b]) == 1
-    contracted = len(equation.params["dimension_numbers"][0][0]) == 1
-    return (
-        1,
-        0,
-        None,
-        (base, False) if uniform and contracted and _is_semidefinite(constant.value) else None,
-    )
+    if (a.degree, b.degree) == (0, 1):
+        return 1, 0, None, _image(equation, a, b, shapes)
+    if (a.degree, b.degree) == (1, 0):
+        return 1, 0, None, _image(equation, b, a, shapes[::-1])
+    return a.degree + b.degree, a.sign * b.sign * (0 in (a.degree, b.degree))
 
 
 def _result(equation: Any, terms: list[_Term]) -> tuple[Any, ...]:

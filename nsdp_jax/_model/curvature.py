@@ -67,7 +67,7 @@ def gram(rows: Cones, weights: Cones) -> Array:
 
 
 def response(form: Form) -> Callable[[Cones], Cones]:
-    """`Form.respond` for long loops. It exploits a low rank, and compiles once for each of a few."""
+    """`Form.respond` for long loops. It exploits a low rank."""
     matrices = [r.responder(w) for r, w in zip(form.rotations, form.weights.stacks, strict=True)]
     return lambda dc: dc.like(
         form.weights.eq * dc.eq, (m(d) for m, d in zip(matrices, dc.stacks, strict=True))

@@ -33,7 +33,7 @@ def _marked(structure: Structure, variables: Variables, own: dict[int, int]) -> 
 
 
 def _passed_through(function: Callable[[list[Any]], list[Any]], leaves: list[Any]) -> list[Any]:
-    """For each output, the place of the input whose derivative it shares, as X - I does; or None."""
+    """For each output, the input whose derivative it shares, as X - I does; or None."""
     jaxpr = jax.make_jaxpr(lambda tangents: jax.jvp(function, (leaves,), (tangents,))[1])(
         leaves
     ).jaxpr

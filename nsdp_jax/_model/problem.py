@@ -69,7 +69,7 @@ class Symmetric(eqx.Module):
 
 
 class Interior(eqx.Module):
-    """Marks a part of what `psd`, `ineq` or `soc` returns as strictly feasible at every accepted point.
+    """Marks a part of what `psd`, `ineq` or `soc` returns as strictly feasible at every iterate.
 
     Use it where the constraint fences off the domain of another function. A start outside is
     first moved inside. `sol.constraints` and `sol.multipliers` hold plain arrays in its place.

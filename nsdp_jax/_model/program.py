@@ -76,7 +76,7 @@ def _find_structure(
 
 
 def bounded_entries(cone: Cone, stack: Array) -> Array:
-    """All but the rows and columns with +infinity on the diagonal, which is how people say "no bound"."""
+    """All but the rows and columns with +infinity on the diagonal, which stands for no bound."""
     return cone.spread(outer(cone.diagonal(stack) != xp.inf))
 
 

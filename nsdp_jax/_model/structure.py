@@ -93,7 +93,7 @@ class Structure:
 
     @property
     def is_conic(self) -> bool:
-        """Whether it has cones, affine constraints and a quadratic f, which may yet be nonconvex."""
+        """Whether it has cones, affine constraints and a quadratic f, convex or not."""
         return self.quadratic_objective and self.affine_constraints and bool(self.kinds)
 
     @functools.cached_property

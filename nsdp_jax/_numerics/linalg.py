@@ -141,7 +141,7 @@ def rounding_on_diagonal(entries: Array, terms: float | None = None) -> Array:
 
 
 def rounding_of_entries(entries: Array) -> Array:
-    """What to add to the diagonal of a PSD matrix whose entries were computed, to make it definite."""
+    """What to add to a computed PSD matrix with this diagonal, to make it definite."""
     return entries.size**0.5 * roundoff(entries) * xp.abs(entries) + tiny(entries)
 
 
@@ -211,7 +211,7 @@ def _triangular_factor(a: Array) -> Array:
 
 
 def triangular_factor(a: Array) -> Array:
-    """The Cholesky factor of A' A, by Householder's QR, which does not square A's condition number."""
+    """The Cholesky factor of A' A, by QR, which does not square A's condition number."""
     upper = xp.linalg.qr(a, mode="r") if is_stepped() else _triangular_factor(a)
     return upper * xp.sign(diagonal(upper))[:, None]
 

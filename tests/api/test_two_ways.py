@@ -116,7 +116,7 @@ def test_the_ways_agree_in_the_stages_for_large_problems(monkeypatch, stages_run
     monkeypatch.setattr(splitting, "_PATIENCE", 1)
     A, noise = almost_correlation(4), almost_correlation(4, 1)
     problem, x0, args = problems.nearest_correlation(A, weights=np.ones((4, 4)))
-    problem, all_stages = fresh(problem), ["project", "split", "follow_path", "follow_dense_path"]
+    problem, all_stages = fresh(problem), ["project", "split", "follow_path", "follow_central_path"]
     assert agree(problem, x0, args).success and stages_run == ["project", *all_stages]
     stages_run.clear()
     assert agree(problem, x0, args | {"weights": jnp.asarray(10**noise)}).success
@@ -139,11 +139,11 @@ def test_a_plain_call_and_a_plain_gradient_are_stepped(stages_run):
         jax.grad(lambda a: nsdp.solve(problem, 0.0, toy_args() | {"a": a}).x)(a)
         for a in (2.0, -2.0)
     ]
-    assert slopes == pytest.approx([1, -1]) and stages_run == 2 * ["follow_path"]
+    assert slopes == pytest.approx([1, -1]) and stages_run == 2 * ["follow_central_path"]
 
 
 def test_repeated_calls_are_compiled_after_the_same_work_each_time(monkeypatch):
-    monkeypatch.setattr(ways, "_STEPS_BEFORE_COMPILING", 100)
+    monkeypatch.setattr(ways, "_STEPS_BEFORE_COMPILING", 60)
     monkeypatch.setattr(ways, "solve_flat", lambda *_: None)
 
     def stepped_calls(**options):

@@ -10,7 +10,7 @@ import nsdp_jax as nsdp
 from benchmarks.data import almost_correlation
 from benchmarks.judge import correlation_error
 from nsdp_jax import problems
-from nsdp_jax._model.curvature import low_rank_response
+from nsdp_jax._cones.semidefinite import _low_rank_response
 from nsdp_jax._numerics.backend import stepping
 from nsdp_jax._numerics.pencil import Pencil
 from nsdp_jax._numerics.quartic import cube_differences
@@ -93,7 +93,7 @@ def test_low_rank_products_equal_full_ones(active):
     rng = np.random.default_rng(active)
     values = active - 0.5 - np.arange(64.0)
     T, change, C = rng.normal(size=(64, 64)), symmetric(rng, 64), cube_differences(values, values)
-    found = low_rank_response(jnp.asarray(T[None]), C[None])(jnp.asarray(change[None]))[0]
+    found = _low_rank_response(jnp.asarray(T[None]), C[None])(jnp.asarray(change[None]))[0]
     np.testing.assert_allclose(
         (found + found.T) / 2, T @ (C * (T.T @ change @ T)) @ T.T, 1e-7, 1e-6
     )

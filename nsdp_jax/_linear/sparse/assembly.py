@@ -59,7 +59,7 @@ class _Group(NamedTuple):
 
 
 class _Update(NamedTuple):
-    """The rows J' v of a stack of long cones: for each k, the pattern has a row for each element."""
+    """The rows J' v of a stack of long cones: one for each k and each element."""
 
     stack: int
     places: np.ndarray  # of the stack's entries in the Jacobian's data

@@ -143,7 +143,7 @@ class Matrix:
 
 
 class Factor:
-    """By Sylvester's law, the matrix is definite if the only negative pivots are one for each w >= 0."""
+    """By Sylvester's law, it is definite if it has just one negative pivot for each w >= 0."""
 
     def __init__(self, matrix: Matrix) -> None:
         self._matrix, self._upper = matrix, matrix.augmented()

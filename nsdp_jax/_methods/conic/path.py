@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from ..._cones import Cone
+from ..._cones.complementarity import Product
 from ..._judge.first_order import Multipliers, acceptable_error, assess
 from ..._judge.infeasibility import LOOSEST
 from ..._judge.unboundedness import departure, has_gone_far, is_ray
 from ..._judge.verdict import Claim
 from ..._linear.kkt import KKT
-from ..._model.cones import inner_product
+from ..._model.cones import Cones, inner_product
 from ..._model.curvature import Form
 from ..._model.oracle import Evaluation, Oracle
 from ..._model.scaling import VANISHING, Units, entry_sizes, net_slope, sizes_along
@@ -23,8 +24,15 @@ from ..history import Log
 from ..polishing import absolute_tests, gap_tolerance
 from ..stopping import RUNNING
 from ..trend import has_grown
-from .step import NewtonEquations, Point
+from .step import NewtonEquations
 
+# A step goes this fraction of the way to the boundary, plus the second times the predictor's
+# length, as in SDPT3 (Toh, Todd and Tutuncu, 1999).
+_FRACTION, _EXTRA_FRACTION = 0.9, 0.09
+# s and z start at these multiples of their expected sizes. A start that is too large costs a step
+# for each hundredfold, and one that is too small a step for each doubling. With z above its
+# solution, the iterates soon lie inside the cones.
+_SLACK, _DUAL = 10.0, 100.0
 # A solution of the Newton system is refined until its error is this fraction of the duality gap.
 _ACCURACY = 1e-4
 # After a factor has failed, the allowance for its rounding grows by this factor.
@@ -32,9 +40,24 @@ _MORE_ROUNDING = 100.0
 # The path ends after this many steps in a row that gained nothing; or half as many within `tol`.
 _PATIENCE = 6
 # The first least gap, as a fraction of its tolerance. The tests are made at twice the least gap.
-_LEAST_GAP = 0.4
+_LEAST_GAP = 0.2
 # Growth in x is measured while the gap falls by this last factor.
 _LAST_FALL = 1e3
+
+
+class Point(NamedTuple):
+    at: Evaluation
+    slacks: Cones
+    multipliers: Cones
+    kappa: Array
+    gap: Array  # <s, z>
+    dual: Array  # r_d
+    primal: Cones  # r_p
+
+    @classmethod
+    def of(cls, oracle: Oracle, at: Evaluation, s: Cones, m: Cones, kappa: Array) -> "Point":
+        residuals = oracle.lagrangian_gradient(at, m), at.values.map(xp.subtract, s)
+        return cls(at, s, m, kappa, inner_product(s, m), *residuals)
 
 
 class Record(NamedTuple):
@@ -71,6 +94,7 @@ class CentralPath:
     tol: float
     max_steps: Array
     watch: Callable[[Iterate], None]
+    elastic: Array  # see `step.py`
 
     def follow(self, log: Log, wanted: Array) -> Iterate:
         """It claims `NOTHING` only if its last point is far along a ray."""
@@ -97,19 +121,23 @@ class CentralPath:
     def _advance(self, it: Iterate) -> Iterate:
         self.watch(it)
         it, length = self._stepped(it)
-        dual, error, it = self._measured(it, length)
+        error, it = self._measured(it, length)
         # Where refinement is needed, rounding may end the path before the least gap.
         early = (error < self.tol) & it.inexact & (it.best.value > 0)
         it = when(early | (it.point.gap < 2 * self._least_gap(it)), self._tested, it)
-        return it._replace(claim=self._claim(it, dual))
+        return it._replace(claim=self._claim(it))
 
     def _first_point(self) -> Point:
-        """Centred, with mu the size of f, and slacks as large as their rows.
+        """Centred, with s and z somewhat larger than the sizes of the rows and of f suggest.
 
         The slack of a constraint marked `Interior` is its value, so the steps keep it strictly
         feasible.
         """
-        at, rows, mu = self.origin, self.units.rows, self.units.objective
+        at, rows, mu = (
+            self.origin,
+            self.units.rows.map(lambda r: _SLACK * r),
+            _SLACK * _DUAL * self.units.objective,
+        )
 
         def pair(cone: Cone, g: Array, r: Array, marked: Any) -> tuple[Array, Array]:
             s, z = cone.from_diagonal(r), cone.from_diagonal(mu / r)
@@ -121,7 +149,7 @@ class CentralPath:
 
         pairs = at.values.each(pair, rows.stacks, self.oracle.structure.interior_matrices)
         slacks, multipliers = (rows.like(0 * rows.eq, side) for side in zip(*pairs, strict=True))
-        return Point(at, slacks, multipliers, mu)
+        return Point.of(self.oracle, at, slacks, multipliers, mu)
 
     def _size(self, it: Iterate) -> Array:
         """Of f, as `Scales.value`."""
@@ -131,31 +159,70 @@ class CentralPath:
     def _least_gap(self, it: Iterate) -> Array:
         return it.least_gap * gap_tolerance(self.oracle.structure, self._size(it), self.tol)
 
-    def _stepped(self, it: Iterate) -> tuple[Iterate, Array]:
-        """Build the Newton system, factorise it, and step. The length is 0 if that fails."""
-        oracle, structure, (at, slacks, multipliers, _) = (
+    def _equations(self, it: Iterate) -> tuple[NewtonEquations, Array]:
+        """Build the Newton system and factorise it. Also whether that succeeded."""
+        oracle, structure, (at, s, m, kappa, gap, dual, primal) = (
             self.oracle,
             self.oracle.structure,
             it.point,
         )
-        sizes, gap = xp.maximum(xp.abs(at.x), self.units.typical), it.point.gap
-        rows = sizes_along(oracle, at, sizes).eq if slacks.eq.size else slacks.eq
-        linearised = lambda cone, s, z: cone.complementarity(s, z, bool(structure.eliminated))
-        stacks = slacks.each(linearised, multipliers.stacks)
+        sizes = xp.maximum(xp.abs(at.x), self.units.typical)
+        rows = sizes_along(oracle, at, sizes).eq if s.eq.size else s.eq
+        invertible = bool(structure.eliminated)
+        stacks = s.each(
+            lambda cone, s, z: cone.complementarity(s, z, invertible, it.inexact), m.stacks
+        )
         # An equation weighs as much as one eigenvalue's share of f.
         on_equations = xp.maximum(self._size(it), gap) / structure.order / rows**2
-        weights = slacks.like(on_equations, map(xp.ones_like, slacks.stacks))
-        form = Form(weights, tuple(stack.rotation for stack in stacks))
-        sides: Any = lambda: zip(*(stack.sides for stack in stacks), strict=True)
+        form = Form(
+            s.like(on_equations, map(xp.ones_like, s.stacks)), tuple(w.rotation for w in stacks)
+        )
+        sides: Any = lambda: zip(*(w.sides for w in stacks), strict=True)
         system = self.kkt.build(at, self.hessian, form, sides)
         factor = system.factorise(eps(gap) * gap / structure.order / sizes**2, it.rounding)
 
+        (push, pull), flat = oracle.linearise(at), structure.ravel
         allowed = _ACCURACY * xp.minimum(gap, self.units.objective)
-        effects = xp.concatenate([sizes, self.units.objective / rows]) / allowed
-        equations = NewtonEquations(oracle, it.point, stacks, factor.solve, effects)
-        direction, length, inexact = equations.step(self._least_gap(it), it.inexact)
-        point = equations.moved(direction, length)
-        usable = factor.has_inertia & all_finite((point.at.x, point.multipliers))
+        equations = NewtonEquations(
+            push=lambda dx: flat(push(dx)),
+            pull=lambda dm: pull(structure.unravel(dm)),
+            hessian=oracle.hessian_product(at),
+            dual=dual,
+            primal=flat(primal),
+            s=flat(s),
+            m=flat(m),
+            cones=Product(s.eq.size, [stack.shape for stack in s.stacks], stacks, structure.order),
+            factor=factor.solve,
+            kappa=kappa,
+            elastic=self.elastic,
+            weights=xp.concatenate([sizes, self.units.objective / rows]) / allowed,
+            inexact=it.inexact,
+        )
+        return equations, factor.has_inertia
+
+    def _stepped(self, it: Iterate) -> tuple[Iterate, Array]:
+        """Also the step's length, which is 0 if it failed."""
+        (equations, factorised), structure = self._equations(it), self.oracle.structure
+        # Only the absolute test of the Jordan product needs steps that centre at the least gap.
+        centring = structure.has_matrices and not structure.is_large
+        target, predicted = equations.target(centring * self._least_gap(it))
+        d, inexact = equations.refined(equations.direction(target))
+        longest = xp.min(equations.longest_steps(d, 1 / _FRACTION))
+        length = xp.minimum((_FRACTION + _EXTRA_FRACTION * predicted) * longest, 1)
+
+        tau = 1 + length * d.theta
+        x, s, m = (
+            old + length / tau * new
+            for old, new in ((it.point.at.x, d.dx), (equations.s, d.ds), (equations.m, d.dm))
+        )
+        slacks, kappa = (
+            structure.unravel(s)._replace(eq=it.point.slacks.eq),
+            (it.point.kappa + length * d.d_kappa) / tau,
+        )
+        point = Point.of(
+            self.oracle, self.oracle.at(x), slacks.symmetric, structure.unravel(m), kappa
+        )
+        usable = factorised & all_finite((x, point.gap))
         it = it._replace(
             point=select(usable, point, it.point),
             rounding=it.rounding * xp.where(usable, 1, _MORE_ROUNDING),
@@ -163,10 +230,10 @@ class CentralPath:
         )
         return it, xp.where(usable, length, 0)
 
-    def _measured(self, it: Iterate, length: Array) -> tuple[Array, Array, Iterate]:
-        """r_d; an estimate of the greatest relative error; and the iterate with its records."""
+    def _measured(self, it: Iterate, length: Array) -> tuple[Array, Iterate]:
+        """An estimate of the greatest relative error; and the iterate with its records."""
         oracle, units, at, gap = self.oracle, self.units, it.point.at, it.point.gap
-        (dual, primal), size, least = it.point.residuals(oracle), self._size(it), it.best.value
+        dual, primal, size, least = it.point.dual, it.point.primal, self._size(it), it.best.value
         residual = largest(map(xp.abs, primal.map(xp.divide, entry_sizes(units.rows)).arrays))
         stationarity = xp.max(xp.abs(dual) * xp.maximum(xp.abs(at.x), units.floor)) / size
         error = xp.maximum(xp.maximum(gap / size, stationarity), residual)
@@ -181,7 +248,6 @@ class CentralPath:
         log = log.recorded(True, oracle, lambda: at, it.point.multipliers, report)
         log.show(True, objective=at.objective, violation=residual)
         return (
-            dual,
             error,
             it._replace(
                 best=it.best.updated(error, it.point),
@@ -194,7 +260,7 @@ class CentralPath:
 
     def _tested(self, it: Iterate) -> Iterate:
         """Make the judge's first-order tests, and the absolute ones."""
-        (at, _, multipliers, _), units = it.point, self.units
+        at, multipliers, units = it.point.at, it.point.multipliers, self.units
         found = assess(self.oracle, at, Multipliers.of(multipliers, units.rows), units, self.tol)
         absolute = absolute_tests(self.oracle.structure, at, found, self.tol)
         passed = found.relative.all & self.oracle.is_within_fences(at.values)
@@ -209,31 +275,40 @@ class CentralPath:
             claim=xp.where(passed & absolute.all, Claim.MINIMUM, RUNNING),
         )
 
-    def _claim(self, it: Iterate, dual: Array) -> Array:
-        at, error, best = it.point.at, it.best.value, it.best.holder
+    def _claim(self, it: Iterate) -> Array:
+        at, error = it.point.at, it.best.value
         stuck = it.idle >= xp.where(error < self.tol / 10, _PATIENCE // 2, _PATIENCE)
         stuck = stuck | (eps(at.x) ** 2 * xp.max(xp.abs(at.x) / self.units.typical) > 1)
         spent = it.log.inner_steps >= self.max_steps
         solved = (it.claim == Claim.MINIMUM) | ((stuck | spent) & (error < 10 * self.tol))
-        # An infimum that x only approaches, as it grows, passes for a minimum once f's own digits
-        # have settled. Those of an infimum of 0 never do.
-        growing = has_grown(it.earlier, best.at.x, self.units)
-        unattained = growing & (best.gap > 10 * self.tol * xp.abs(best.at.objective))
         claims = {
-            Claim.MINIMUM: solved & ~unattained,
-            Claim.CONFLICT: self._shows_conflict(it, dual),
+            Claim.MINIMUM: solved & ~self._is_unattained(it),
+            Claim.CONFLICT: self._shows_conflict(it),
             Claim.NOTHING: self._has_found_ray(at),
             Claim.APPROXIMATION: stuck | solved,
             Claim.OUT_OF_STEPS: spent,
         }
         return first_true(claims, RUNNING)
 
-    def _shows_conflict(self, it: Iterate, dual: Array) -> Array:
-        """Farkas's test at the nearest point, with a margin over the judge's."""
-        x, origin, slope = it.nearest.holder, self.origin, it.point.at.gradient - dual
+    def _is_unattained(self, it: Iterate) -> Array:
+        """Whether x is still growing, and the tolerance has lost its meaning.
+
+        That is so if the gap is not small beside f itself, as for an infimum of 0; or if tol |x|,
+        the error that the tests allow in x, is above the size that x began with.
+        """
+        best, typical = it.best.holder, xp.max(self.units.typical)
+        unsettled = best.gap > 10 * self.tol * xp.abs(best.at.objective)
+        far = self.tol * xp.max(xp.abs(best.at.x)) > typical
+        return has_grown(it.earlier, best.at.x, self.units) & (unsettled | far)
+
+    def _shows_conflict(self, it: Iterate) -> Array:
+        """Farkas's test at the nearest point, with a margin over the judge's. In the elastic form
+        the violation must also be the least there is."""
+        x, origin, slope = it.nearest.holder, self.origin, it.point.at.gradient - it.point.dual
         violation = -inner_product(origin.values, it.point.multipliers) - slope @ (x - origin.x)
         balance = xp.abs(slope) @ xp.maximum(xp.abs(x), self.units.natural)
-        return balance < min(self.tol, LOOSEST) / 2 * violation
+        least = it.point.gap < min(self.tol**0.5, LOOSEST / 10) * violation
+        return (balance < min(self.tol, LOOSEST) / 2 * violation) & (least | ~self.elastic)
 
     def _has_found_ray(self, at: Evaluation) -> Array:
         oracle, units, tol = self.oracle, self.units, self.tol

@@ -17,7 +17,7 @@ from .path import CentralPath, Iterate
 
 
 def _near_start(oracle: Oracle, start: Evaluation, units: Units) -> tuple[Evaluation, Units]:
-    """With 0 for each entry so far beyond its natural size that its rounding would spoil the path."""
+    """With 0 for each entry so far above its natural size that rounding would spoil the path."""
     far = eps(start.x) ** 0.25 * xp.abs(start.x) > units.natural
 
     def moved(_: object) -> tuple[Evaluation, Units]:
@@ -35,9 +35,9 @@ def _near_start(oracle: Oracle, start: Evaluation, units: Units) -> tuple[Evalua
 def solve_conic(task: Task, state: State) -> State:
     """If f is convex. Otherwise the claim stays `RUNNING`.
 
-    The path is followed again with f switched off after a conflict, to find a point of little
-    violation; and after a ray, which shows that the problem is unbounded only if it has a feasible
-    point. One loop serves both runs, so that they compile once.
+    The path is followed again with f switched off after a ray, which shows that the problem is
+    unbounded only if it has a feasible point; and in its elastic form after a conflict, to find the
+    least violation. One loop serves all the runs, so that they compile once.
     """
     oracle, structure, tol = task.oracle, task.structure, task.tol
     if not (sparsity_may_pay(structure) or structure.eliminated):
@@ -52,7 +52,7 @@ def solve_conic(task: Task, state: State) -> State:
 
     def watch(it: Iterate) -> None:
         def best() -> Best:
-            at, _, multipliers, _ = it.best.holder
+            at, multipliers = it.best.holder.at, it.best.holder.multipliers
             found = assess(
                 oracle, oracle.at(at.x), Multipliers.of(multipliers, units.rows), task.units, tol
             )
@@ -62,13 +62,16 @@ def solve_conic(task: Task, state: State) -> State:
 
     def run(loop: tuple[Array, Array, State]) -> tuple[Array, Array, State]:
         wanted, optimising, before = loop
+        elastic = before.claim == Claim.CONFLICT
         weight = optimising.astype(start.x.dtype)
         weighted = oracle._replace(objective_weight=weight)
         origin = start._replace(
             objective=weight * start.objective, gradient=weight * start.gradient
         )
         own = select(optimising, units, units.without_objective())
-        path = CentralPath(weighted, kkt, weight * hessian, origin, own, tol, task.max_steps, watch)
+        path = CentralPath(
+            weighted, kkt, weight * hessian, origin, own, tol, task.max_steps, watch, elastic
+        )
         end = path.follow(before.log, wanted)
 
         conflict, ray = end.claim == Claim.CONFLICT, end.claim == Claim.NOTHING
@@ -79,10 +82,10 @@ def solve_conic(task: Task, state: State) -> State:
         best = before.best._replace(x=x, multipliers=Multipliers.of(multipliers, units.rows))
         claim = xp.where(optimising | (end.claim > Claim.APPROXIMATION), end.claim, Claim.NOTHING)
         last = xp.where(optimising, xp.where(ray, end.point.at.x, x), before.last)
-        # A conflict that the first run has shown stands, however the second ends.
-        kept = (before.claim == Claim.CONFLICT) & ~conflict
+        # A conflict that has been shown stands, however the elastic run ends.
+        kept = elastic & ~conflict
         after = select(kept, before, before._replace(best=best, claim=claim, last=last))
-        again = optimising & (conflict | (ray & (task.first.violation > 0)))
+        again = (conflict & ~elastic) | (ray & optimising & (task.first.violation > 0))
         return again, xp.array(False), after._replace(log=end.log)
 
     log = state.log.noting("conic", name_of_form(oracle, may_eliminate=True))

@@ -1,4 +1,4 @@
-"""One predictor-corrector step (Mehrotra, 1992) on the homogeneous embedding (Andersen and Ye, 1999).
+"""Mehrotra's (1992) predictor-corrector step, on the homogeneous embedding (Andersen and Ye, 1999).
 
 The problem is to minimise f(x) subject to c(x) = s, with s in the cones, and 0 for equations. With
 the multipliers m = (y, z), the residuals are r_d = grad f - J' m and r_p = c - s. The embedding
@@ -12,188 +12,185 @@ is the problem's own. The Newton equations, for theta = d tau / tau and a centri
     (theta + sigma) (<s, z> + kappa) = <r_d, dx> + <r_p, dm> + <s, t> + t_kappa
 
 The predictor has the target t = 0. The corrector's is sigma mu s^-1, less the predictor's
-second-order term. With theta = 0 these are the steps of an infeasible method. If there is no
-solution, theta makes x or m grow geometrically, along a ray or a certificate of infeasibility.
+second-order term. If there is no solution, theta makes x or m grow geometrically, along a ray or a
+certificate of infeasibility. Without the embedding theta is 0, and a whole step removes the
+residuals.
+
+With f = 0, the `elastic` form minimises rho subject to c(x) - rho r_p in the cones. It has theta =
+0, removes all of r_d, and removes the multiple of r_p for which <r_p, dm> = 0. At its solution only
+the constraints that conflict have multipliers.
+
+Everything here is a flat vector, with the equations first.
 """
 
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jax import Array
 
-from ..._cones import Complementarity
+from ..._cones.complementarity import Product
 from ..._linear.refinement import correction
-from ..._model.cones import Cones, inner_product
-from ..._model.oracle import Evaluation, Oracle
 from ..._numerics.arrays import norm, piece
 from ..._numerics.backend import xp
-from ..._numerics.control import map_rows, when
-
-# A step goes this fraction of the way to the boundary, plus the second times the predictor's
-# length, as in SDPT3 (Toh, Todd and Tutuncu, 1999).
-_FRACTION, _EXTRA_FRACTION = 0.9, 0.09
+from ..._numerics.control import map_rows, select, when
+from ..._numerics.krylov import Operator
 
 
-class Point(NamedTuple):
-    at: Evaluation
-    slacks: Cones
-    multipliers: Cones
+class Target(NamedTuple):
+    sigma: Array
+    cones: Array  # t
     kappa: Array
-
-    @property
-    def gap(self) -> Array:
-        return inner_product(self.slacks, self.multipliers)
-
-    def residuals(self, oracle: Oracle) -> tuple[Array, Cones]:
-        """r_d and r_p."""
-        dual = oracle.lagrangian_gradient(self.at, self.multipliers)
-        return dual, self.at.values.map(xp.subtract, self.slacks)
 
 
 class Direction(NamedTuple):
     dx: Array
-    ds: Cones  # its equations' part is J dx + (1 - sigma + theta) r_p, which should be 0
-    dm: Cones
+    ds: Array  # its equations' part is the error in them
+    dm: Array
     d_kappa: Array
     theta: Array
-    reduction: Array  # 1 - sigma + theta
+    of_dual: Array  # the multiple of r_d that it removes
+
+
+class _Basis(NamedTuple):
+    """What the predictor and the corrector share."""
+
+    z: Array  # m, with 0 for the equations
+    responded: Array  # W r_p
+    effect: Array  # <r_p, dm> = <effect, v> + <r_p, t>, if dz = t - W J dx
+    feasibility: Array  # the v for the residuals alone
+    centring: Array  # and for t = z alone
 
 
 @dataclasses.dataclass(frozen=True)
 class NewtonEquations:
     """At one point. A vector v holds dx and then -dy, so that the system in it is symmetric."""
 
-    oracle: Oracle
-    point: Point
-    stacks: tuple[Complementarity, ...]
+    push: Operator  # J
+    pull: Operator  # J'
+    hessian: Operator
+    dual: Array  # r_d
+    primal: Array  # r_p
+    s: Array
+    m: Array
+    cones: Product
     factor: Callable[[Array, Array], tuple[Array, Array]]  # `Factorisation.solve`
-    weights: Array  # a residual of the system is small enough if |weights residual| <= 1
-
-    @functools.cached_property
-    def _products(self) -> tuple[Any, Any, Any]:
-        at = self.point.at
-        return *self.oracle.linearise(at), self.oracle.hessian_product(at)
+    kappa: Array | None = None  # if there is an embedding
+    elastic: Array | bool = False
+    # Solutions are refined until |weights residual| <= 1: by `refined`, and all if `inexact`.
+    weights: Array | float = 0.0
+    inexact: Array | bool = False
 
     def _split(self, v: Array) -> tuple[Array, Array]:
-        n = self.point.at.x.size
-        return v[:n], piece(v, n, len(v) - n)
+        return v[: len(self.dual)], piece(v, len(self.dual), len(v) - len(self.dual))
 
     def _solve(self, right: Array) -> Array:
         dx, dy = self.factor(*self._split(right))
         return xp.concatenate([dx, -dy])
 
-    def _respond(self, ds: Cones) -> Cones:
-        """W ds, with 0 for the equations."""
-        return ds.like(xp.zeros_like(ds.eq), ds.each(lambda _, d, w: w.respond(d), self.stacks))
-
     def _matrix(self, v: Array) -> tuple[Array, Array]:
         """The product; and dx with -dm."""
-        (push, pull, hessian), (dx, negated_dy) = self._products, self._split(v)
-        change = push(dx)
-        negated = self._respond(change)._replace(eq=negated_dy)
-        product = xp.concatenate([hessian(dx) + pull(negated), change.eq])
-        return product, xp.concatenate([dx, self.oracle.structure.ravel(negated)])
+        dx, negated_dy = self._split(v)
+        change = self.push(dx)
+        negated = self.cones.with_equations(negated_dy, self.cones.respond(change))
+        product = [self.hessian(dx) + self.pull(negated), self.cones.equations(change)]
+        return xp.concatenate(product), xp.concatenate([dx, negated])
 
     def _correction(self, residual: Array) -> Array:
         """dx with -dm. Its first entries are a vector v."""
-        structure = self.oracle.structure
-        zero = xp.zeros(structure.size + structure.entries, residual.dtype)
+        zero = xp.zeros(len(self.dual) + len(self.s), residual.dtype)
         return correction(self._matrix, self._solve, residual, self.weights, zero)
 
-    def _solved(self, right: Array, refine: Array) -> Array:
+    def _solved(self, right: Array) -> Array:
         refined = lambda v: v + self._correction(right - self._matrix(v)[0])[: len(v)]
-        return when(refine, refined, self._solve(right))
+        return when(self.inexact, refined, self._solve(right))
 
-    def _refined(self, d: Direction, dual: Array) -> tuple[Direction, Array]:
-        """And whether it needed that. The correction is added to dm, so dm's own rounding goes too."""
-        push, pull, hessian = self._products
-        residual = xp.concatenate([pull(d.dm) - hessian(d.dx) - d.reduction * dual, -d.ds.eq])
+    def _right(self, t: Array) -> Array:
+        return xp.concatenate([self.pull(t), self.cones.equations(self.s)])
+
+    @functools.cached_property
+    def _basis(self) -> _Basis:
+        z = self.cones.with_equations(self.cones.equations(self.s), self.m)
+        responded, equations = self.cones.respond(self.primal), self.cones.equations(self.primal)
+        effect = -xp.concatenate([self.pull(responded), equations])
+        rights = xp.stack([effect - xp.concatenate([self.dual, 0 * equations]), self._right(z)])
+        return _Basis(z, responded, effect, *map_rows(self._solved, rights))
+
+    @property
+    def _gap(self) -> Array:
+        return self.s @ self.m + (0 if self.kappa is None else self.kappa)
+
+    def _theta(self, target: Target, solved: Array) -> Array:
+        """From the last equation. `solved` is the v for the target alone."""
+        (z, responded, effect, feasibility, centring), (sigma, t, t_kappa) = self._basis, target
+        both = lambda v: self.dual @ v[: len(self.dual)] + effect @ v
+        of_feasibility = both(feasibility) - self.primal @ responded
+        of_centring = both(centring) + self.primal @ z
+        known = both(solved) + (self.primal + self.s) @ t + t_kappa - sigma * self._gap
+        slope = self._gap - of_feasibility + 2 * of_centring
+        return ((1 - sigma) * of_feasibility - of_centring + known) / slope
+
+    def _elastic(self, target: Target, solved: Array) -> tuple[Array, Array]:
+        """v, and the multiple of r_p that it removes. With f = 0, dm = -m would remove r_d."""
+        z, responded, effect, feasibility, centring = self._basis
+        y = xp.concatenate([0 * self.dual, self.cones.equations(self.m)])
+        primal = feasibility - centring - y
+        known = effect @ (solved + y) + self.primal @ (target.cones - z)
+        multiple = known / (self.primal @ responded - effect @ primal)
+        return solved + y + multiple * primal, multiple
+
+    def direction(self, target: Target | None) -> Direction:
+        """For no target, the predictor."""
+        basis, zero = self._basis, xp.zeros((), self.s.dtype)
+        solved = 0 * basis.centring if target is None else self._solved(self._right(target.cones))
+        target = target or Target(zero, 0 * basis.z, zero)
+        theta, of_dual, d_kappa = zero, zero + 1, zero
+        if self.kappa is not None:
+            theta = select(self.elastic, zero, self._theta(target, solved))
+            of_dual = select(self.elastic, of_dual, 1 - target.sigma + theta)
+            d_kappa = target.kappa - (1 + theta) * self.kappa
+        v = solved + of_dual * basis.feasibility - (1 + 2 * theta) * basis.centring
+        v, of_primal = when(self.elastic, lambda _: self._elastic(target, solved), (v, of_dual))
+        dx, negated_dy = self._split(v)
+        ds = self.push(dx) + of_primal * self.primal
+        dz = target.cones - (1 + 2 * theta) * basis.z - self.cones.respond(ds)
+        return Direction(
+            dx, ds, self.cones.with_equations(-negated_dy, dz), d_kappa, theta, of_dual
+        )
+
+    def refined(self, d: Direction) -> tuple[Direction, Array]:
+        """And whether it needed that. The correction is added to dm, to remove dm's rounding."""
+        dual = self.pull(d.dm) - self.hessian(d.dx) - d.of_dual * self.dual
+        residual = xp.concatenate([dual, -self.cones.equations(d.ds)])
 
         def corrected(d: Direction) -> Direction:
             dx, negated = self._split(self._correction(residual))
-            dm = d.dm.map(xp.subtract, self.oracle.structure.unravel(negated))
-            return d._replace(dx=d.dx + dx, ds=d.ds.map(xp.add, push(dx)), dm=dm)
+            return d._replace(dx=d.dx + dx, ds=d.ds + self.push(dx), dm=d.dm - negated)
 
         inexact = norm(self.weights * residual) > 1
         return when(inexact, corrected, d), inexact
 
-    def _whole(self, d: Direction) -> tuple[Cones, Cones]:
+    def _whole(self, d: Direction) -> tuple[Array, Array]:
         """Before the division by tau, s and z also change by theta times themselves."""
-        plus = lambda change, own: change + d.theta * own
-        return d.ds.map(plus, self.point.slacks), d.dm.map(plus, self.point.multipliers)
+        return d.ds + d.theta * self.s, d.dm + d.theta * self.m
 
-    def _longest_step(self, d: Direction, most: float) -> Array:
-        limit = 1 / xp.maximum(xp.maximum(-d.theta, -d.d_kappa / self.point.kappa), 1 / most)
-        ds, dz = self._whole(d)
-        for stack, *changes in zip(self.stacks, ds.stacks, dz.stacks, strict=True):
-            limit = stack.longest_step(*changes, limit)
-        return limit
+    def longest_steps(self, d: Direction, most: float) -> Array:
+        """For s and for z, to the boundary. The embedding needs one length, the lesser."""
+        limits = xp.full(2, most, d.theta.dtype)
+        if self.kappa is not None:
+            limits = 1 / xp.maximum(xp.maximum(-d.theta, -d.d_kappa / self.kappa), 1 / limits)
+        return self.cones.longest_steps(*self._whole(d), limits)
 
-    def step(self, least_gap: Array, refine: Array) -> tuple[Direction, Array, Array]:
-        """The direction, its length, and whether it needed refinement.
-
-        <s, z> is not to fall below `least_gap`. Only with `refine` is the predictor refined too.
-        """
-        (_, s, m, kappa), (push, pull, _) = self.point, self._products
-        (dual, primal), gap = self.point.residuals(self.oracle), self.point.gap + kappa
-        z, responded = m._replace(eq=s.eq), self._respond(primal)
-        pulled, right = pull(responded), lambda t: xp.concatenate([pull(t), s.eq])
-        rights = xp.stack([-xp.concatenate([dual + pulled, primal.eq]), right(z)])
-        feasibility, centring = map_rows(lambda right: self._solved(right, refine), rights)
-        # <r_d, dx> + <r_p, dm>, where dz = t - W J dx.
-        effect = lambda v, t: (
-            xp.concatenate([dual - pulled, -primal.eq]) @ v + inner_product(primal, t)
-        )
-        of_feasibility = effect(feasibility, responded.map(xp.negative))
-        of_centring = effect(centring, z)
-
-        def direction(sigma: Array, t: Cones, solved: Array, t_kappa: Array) -> Direction:
-            known = effect(solved, t) + inner_product(s, t) + t_kappa - sigma * gap
-            theta = ((1 - sigma) * of_feasibility - of_centring + known) / (
-                gap - of_feasibility + 2 * of_centring
-            )
-            reduction = 1 - sigma + theta
-            dx, negated_dy = self._split(
-                solved + reduction * feasibility - (1 + 2 * theta) * centring
-            )
-            ds = push(dx).map(lambda change, r: change + reduction * r, primal)
-            dm = t.map(lambda t, z, w: t - (1 + 2 * theta) * z - w, z, self._respond(ds))
-            return Direction(
-                dx, ds, dm._replace(eq=-negated_dy), t_kappa - (1 + theta) * kappa, theta, reduction
-            )
-
-        zero = xp.zeros_like(kappa)
-        predictor = direction(zero, z.map(xp.zeros_like), xp.zeros_like(centring), zero)
-        length = self._longest_step(predictor, 1.0)
+    def target(self, least_gap: Array) -> tuple[Target, Array]:
+        """The corrector's, at which <s, z> is at least `least_gap`; and the predictor's length."""
+        predictor, gap = self.direction(None), self._gap
+        length = xp.min(self.longest_steps(predictor, 1.0))
         sigma = xp.clip(least_gap / gap, (1 - length) ** 3, 1)
-        mu = sigma * gap / (self.oracle.structure.order + 1)
+        mu = sigma * gap / (self.cones.order + (self.kappa is not None))
         # At the least gap the steps only centre, which makes x as exact as mu, and not only its
         # root.
         weight = xp.where(sigma < 0.5, 1, xp.where(least_gap > gap / 2, 0, length))
-        target = lambda _, ds, dz, w: mu * w.inverse_slack - weight * w.second_order_term(ds, dz)
-        ds, dz = self._whole(predictor)
-        t = z.like(z.eq, ds.each(target, dz.stacks, self.stacks))
-        t_kappa = mu - weight * predictor.d_kappa * predictor.theta
-        corrector, inexact = self._refined(
-            direction(sigma, t, self._solved(right(t), refine), t_kappa), dual
-        )
-        fraction = _FRACTION + _EXTRA_FRACTION * length
-        return (
-            corrector,
-            xp.minimum(fraction * self._longest_step(corrector, 1 / _FRACTION), 1),
-            inexact,
-        )
-
-    def moved(self, d: Direction, length: Array) -> Point:
-        at, s, m, kappa = self.point
-        tau = 1 + length * d.theta
-        along = lambda old, change: old + length / tau * change
-        slacks = s.map(along, d.ds)._replace(eq=s.eq).symmetric
-        return Point(
-            self.oracle.at(along(at.x, d.dx)),
-            slacks,
-            m.map(along, d.dm),
-            (kappa + length * d.d_kappa) / tau,
-        )
+        second_order = self.cones.second_order_term(*self._whole(predictor))
+        t = mu * self.cones.inverse_slack - weight * second_order
+        return Target(sigma, t, mu - weight * predictor.d_kappa * predictor.theta), length

@@ -42,5 +42,5 @@ def next_reduction(last: Array, progress: Progress, scalars: bool) -> Array:
 
 
 def mu_reduction(reduction: Array, barrier_gap: Array, gap_tolerance: Array) -> Array:
-    """mu / mu+. Beyond the least reduction, m mu falls only to a fifth of what the tolerance asks."""
+    """mu / mu+. Beyond the least reduction, m mu falls only to a fifth of its tolerance."""
     return xp.clip(LEAST_REDUCTION * barrier_gap / gap_tolerance, LEAST_REDUCTION, reduction)
