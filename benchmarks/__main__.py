@@ -7,6 +7,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from . import (
+    ablation,
+    bilinear,
     cone_programs,
     harness,
     lipschitz,
@@ -47,6 +49,9 @@ TABLES = {
     "sdplib": Table(reliability.sdplib, reliability.count_right),
     "cones": Table(cone_programs.tuned, scale.ratios),
     "cones-held-out": Table(cone_programs.held_out, scale.ratios),
+    "bilinear": Table(bilinear.tuned, bilinear.summary),
+    "bilinear-held-out": Table(bilinear.held_out, bilinear.summary),
+    "ablation": Table(ablation.rows),
     "trusses": Table(reliability.trusses, reliability.count_right),
     "correlation": Table(speed.correlation, plot=plots.time_against_size),
     "weighted-correlation": Table(speed.weighted_correlation, plot=plots.time_against_size),

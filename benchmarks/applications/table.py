@@ -32,7 +32,7 @@ def _rows(families: Mapping[str, Callable[[int], Case]], settings: Settings) -> 
         jax.clear_caches()
 
 
-def tuned(settings: Settings) -> Iterator[Row]:
+def tuned_families(settings: Settings) -> dict[str, Callable[[int], Case]]:
     """The families in the folder `applications`, beside the data. Its layout is in the manual."""
     folder = settings.folder.parent / "applications"
     if not folder.is_dir():
@@ -50,7 +50,11 @@ def tuned(settings: Settings) -> Iterator[Row]:
         return case
 
     modules = [importlib.import_module(path.stem) for path in sorted(folder.glob("families_*.py"))]
-    return _rows({n: adapted(n, make) for m in modules for n, make in m.FAMILIES.items()}, settings)
+    return {n: adapted(n, make) for m in modules for n, make in m.FAMILIES.items()}
+
+
+def tuned(settings: Settings) -> Iterator[Row]:
+    return _rows(tuned_families(settings), settings)
 
 
 def untuned(settings: Settings) -> Iterator[Row]:

@@ -155,7 +155,7 @@ class Cone(abc.ABC):
 
     @abc.abstractmethod
     def scaled_basis(self, congruence: Array, basis: Array) -> Array:
-        """T U. A congruence T is a spectrum, for a diagonal one, or what `stretched` gives."""
+        """diag(congruence) U."""
 
     @abc.abstractmethod
     def jordan(self, x: Array, z: Array) -> Array:
@@ -202,21 +202,6 @@ class Cone(abc.ABC):
     def scaling(self, spectrum: Array) -> Array:
         """What to multiply X by, entry by entry, for diag(spectrum) X diag(spectrum)."""
         return self.spread(outer(spectrum))
-
-    def transformed(self, congruence: Array, x: Array) -> Array:
-        """T' X T."""
-        return self.scaling(congruence) * x
-
-    def general(self, congruence: Array) -> Array:
-        """A diagonal congruence, in the form that `stretched` takes and gives."""
-        return congruence
-
-    def stretched(
-        self, congruence: Array, frame: Array, factors: Array
-    ) -> tuple[Array, Array, Array]:
-        """A congruence that multiplies the eigenvalues by about `factors`; its frame; and those."""
-        factors = xp.min(factors, -1, keepdims=True) + 0 * factors
-        return congruence * xp.sqrt(factors), frame, factors
 
     def is_interior(self, x: Array) -> Array:
         """Whether every element is positive definite."""

@@ -19,7 +19,6 @@ from .._numerics.arrays import (
     eps,
     from_spectrum,
     hermitian_part,
-    into_basis,
     matmul,
     sparse_matmul,
 )
@@ -217,19 +216,7 @@ class Semidefinite(Cone):
         return matmul(frame, inner)
 
     def scaled_basis(self, congruence: Array, basis: Array) -> Array:
-        return congruence[..., None] * basis if congruence.ndim == 2 else matmul(congruence, basis)
-
-    def transformed(self, congruence: Array, x: Array) -> Array:
-        return self.scaling(congruence) * x if congruence.ndim == 2 else into_basis(congruence, x)
-
-    def general(self, congruence: Array) -> Array:
-        return diagonal_matrix(congruence)
-
-    def stretched(
-        self, congruence: Array, frame: Array, factors: Array
-    ) -> tuple[Array, Array, Array]:
-        stretched = matmul(congruence, frame) * factors[:, None] ** 0.5
-        return stretched, self.standard_frame(factors), factors
+        return congruence[..., None] * basis
 
     def jordan(self, x: Array, z: Array) -> Array:
         return hermitian_part(matmul(x, z))

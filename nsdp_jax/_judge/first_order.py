@@ -36,8 +36,8 @@ class Multipliers(NamedTuple):
     kinds: Kinds
 
     @classmethod
-    def zeros(cls, structure: Structure) -> "Multipliers":
-        zeros = structure.zeros().diagonals
+    def zeros(cls, like: Cones) -> "Multipliers":
+        zeros = like.diagonals.map(xp.zeros_like)
         basis = zeros.each(lambda cone, z: cone.standard_frame(z))
         return cls(zeros.eq, basis, zeros.stacks, zeros.kinds)
 

@@ -15,6 +15,7 @@ from .outer.barrier import Barrier
 from .outer.base import Outer
 from .outer.multipliers import Multipliers
 from .outer.penalty_method import Algorithm1
+from .phase_one.metric import shifted_arrays
 from .projection.geometry import may_be_projection
 from .settings import AugmentedLagrangian, PenaltyMethod, Solver, TrustRegion
 
@@ -79,6 +80,14 @@ def uses_barrier(solver: Solver, structure: Structure) -> bool:
     newton = isinstance(solver.inner, TrustRegion)
     may_leave = _is_harmless(structure) or not (newton or any(structure.interior))
     return takes_dense_steps(solver, structure) or structure.sparse or not may_leave
+
+
+def may_need_phase_one(solver: Solver, structure: Structure) -> bool:
+    """A large problem does without it: one shift for thousands of matrices adds many steps."""
+    newton = isinstance(solver, AugmentedLagrangian) and isinstance(solver.inner, TrustRegion)
+    return (
+        newton and any(shifted_arrays(structure)) and not (structure.is_large or structure.sparse)
+    )
 
 
 def keeps_jacobian(solver: Solver, structure: Structure) -> bool:

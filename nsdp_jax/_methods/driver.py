@@ -16,6 +16,7 @@ from .._numerics.control import repeat, select, when_any
 from . import choice, fences, retry, stages
 from .history import Log
 from .outer.base import Warm
+from .phase_one import stage as phase_one
 from .projection.geometry import Projected
 from .settings import Solver
 from .state import State, Task
@@ -85,6 +86,7 @@ STAGES = (
     Stage(lambda task, _: choice.tries_projection(task.solver, task.structure), stages.project),
     Stage(_is_warm, stages.warm_newton),
     Stage(_if_running(choice.tries_splitting), stages.split),
+    Stage(phase_one.is_needed, phase_one.find_feasible_point),
     Stage(_is_first_attempt, stages.follow_path, repeats=True),
     Stage(_if_running(choice.tries_conic), stages.follow_central_path, repeats=True),
     Stage(_takes_main_path, stages.follow_path, repeats=True),

@@ -84,7 +84,8 @@ class Loop(Reviewer):
 
     def _is_watched(self, state: State) -> Array:
         """Whether every step is to be reviewed, as at the finish."""
-        return self._has_diverged(state) | (state.monitor.phase != Phase.PATH)
+        arrived = self.has_arrived(state.subproblem.point)
+        return arrived | self._has_diverged(state) | (state.monitor.phase != Phase.PATH)
 
     def _request(self, state: State, model: Model) -> Request:
         scales, phase, radius = state.scales, state.monitor.phase, state.progress.radius

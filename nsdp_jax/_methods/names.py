@@ -2,12 +2,16 @@
 
 from collections.abc import Iterable
 
+# Phase one begins from the start times each of these in turn, until it finds a feasible point.
+SCALES = 1.0, 100.0, 0.01
 # In the order in which they can run.
 STAGES = {
     "interior": "a search for a point inside the constraints marked Interior",
     "projection": "semismooth Newton steps for a projection",
     "warm": "Newton steps from the warm start",
     "splitting": "the alternating direction method of multipliers",
+    "phase one": "phase one",
+    "rescaled": "phase one from a rescaled start",
     "penalty": "the penalty method",
     "multipliers": "the method of multipliers",
     "conic": "the primal-dual conic method",

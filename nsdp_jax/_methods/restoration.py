@@ -36,6 +36,7 @@ class Course(NamedTuple):
     units: Units
     tol: float
     max_steps: Array
+    last_restoring_step: Array
     max_products: int | None = None
     goal: Goal | None = None  # if there is one, it is all that is sought
 
@@ -62,7 +63,7 @@ def _is_restored(_: Evaluation, found: Assessment) -> Array:
 
 def follow(course: Course, warm: Warm, ceiling: Array, first: Path) -> Path:
     """`first.last` is the start."""
-    methods, oracle, units, tol, max_steps, max_products, goal = course
+    methods, oracle, units, tol, max_steps, last_restoring_step, max_products, goal = course
     structure, origin, optimising = oracle.structure, first.last, goal is None
 
     def advance(path: Path) -> Path:
@@ -77,7 +78,8 @@ def follow(course: Course, warm: Warm, ceiling: Array, first: Path) -> Path:
         known = warm if warm.near is False else warm.only_if(path.run == Run.FIRST)
         inner, outer = methods(weighted, own, tol, start, highest)
         aim = xp.asarray(restoring | (not optimising)), goal or _is_restored
-        loop = Loop(weighted, inner, outer, own, tol, max_steps, start, max_products, *aim)
+        limit = xp.where(restoring, last_restoring_step, max_steps)
+        loop = Loop(weighted, inner, outer, own, tol, limit, start, max_products, *aim)
         log = path.log.noting("restoration", ran=restoring)
         end = loop.run(
             known, best, highest, log, xp.where(path.run == Run.DONE, path.claim, RUNNING)
@@ -96,6 +98,14 @@ def follow(course: Course, warm: Warm, ceiling: Array, first: Path) -> Path:
         # A run that has gone far, to make its violation look small, is no place to restore from.
         far = (run == Run.RESTORE) & xp.any(eps(origin) ** 0.25 * xp.abs(last.x) > units.typical)
         x = xp.where(run == Run.RESUME, best.x, xp.where(far, origin, last.x))
-        return Path(run, x, best, end.claim, end.log, end.subproblem.weights.factor)
+        gave_up = (end.claim == Claim.OUT_OF_STEPS) & (end.log.inner_steps < max_steps)
+        return Path(
+            run,
+            x,
+            best,
+            xp.where(gave_up, Claim.NOTHING, end.claim),
+            end.log,
+            end.subproblem.weights.factor,
+        )
 
     return repeat(lambda path: path.run != Run.DONE, advance, first)

@@ -9,7 +9,7 @@ from jax import Array
 from .._judge.first_order import Assessment, Multipliers, assess
 from .._judge.infeasibility import shows_conflict, shows_conflict_in_the_limit
 from .._judge.verdict import Claim, is_above
-from .._model.merit import implied_duals
+from .._model.merit import Point, implied_duals
 from .._model.oracle import Evaluation, Oracle
 from .._model.scaling import Scales, Units
 from .._numerics.backend import xp
@@ -54,6 +54,8 @@ class Reviewer:
     max_products: int | None
     seeking: Array  # whether the run is only to reach `goal`. It then certifies no point.
     goal: Goal
+    # A cheap test for that goal, which is made after every step.
+    has_arrived: Callable[[Point], Array] = lambda _: xp.array(False)
 
     def _has_diverged(self, state: State) -> Array:
         return has_diverged(*state.subproblem.point.at[:2], self.origin.objective, self.units)

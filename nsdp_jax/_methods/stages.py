@@ -26,6 +26,8 @@ from .warm_start import newton_steps
 # A dense solve takes about this many steps, and a product for each variable makes one's Hessian.
 # Matrix-free steps may spend as much before dense ones take over.
 _DENSE_STEPS = 30
+# The most steps of restoration after phase one has failed.
+_LAST_TRY = 200
 
 
 def follow_with(
@@ -36,8 +38,12 @@ def follow_with(
     max_products: int | None = None,
     goal: Goal | None = None,
 ) -> State:
-    course = Course(methods, oracle, state.units, task.tol, task.max_steps, max_products, goal)
-    run = xp.where(state.claim == RUNNING, Run.FIRST, Run.DONE)
+    last_try = xp.where(state.infeasible, state.log.inner_steps + _LAST_TRY, task.max_steps)
+    limits = task.max_steps, xp.minimum(last_try, task.max_steps), max_products
+    course = Course(methods, oracle, state.units, task.tol, *limits, goal)
+    run = xp.where(
+        state.claim == RUNNING, xp.where(state.infeasible, Run.RESTORE, Run.FIRST), Run.DONE
+    )
     first = Path(run, state.start.x, state.best, state.claim, state.log, state.factor)
     end = follow(course, state.warm, state.ceiling, first)
     return state._replace(
@@ -47,6 +53,7 @@ def follow_with(
         factor=end.factor,
         last=end.last,
         runs=state.runs + 1,
+        infeasible=state.infeasible & (end.best.violation > 0),
     )
 
 

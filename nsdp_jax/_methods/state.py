@@ -9,7 +9,7 @@ from .._judge.first_order import Multipliers, is_feasible
 from .._judge.results import CODE
 from .._judge.verdict import Claim
 from .._model.oracle import Evaluation, Oracle
-from .._model.scaling import Scales, Units
+from .._model.scaling import Units
 from .._model.structure import Structure
 from .._model.units import find_units
 from .._numerics.backend import xp
@@ -60,6 +60,7 @@ class State(NamedTuple):
     runs: Array  # of the main loop
     judged: Judged
     projected: Projected | None = None
+    infeasible: Array | bool = False  # phase one has found no feasible point
 
     def proposing(self, wanted: Array, at: Evaluation, multipliers: Multipliers) -> "State":
         """With the claim that this point is a minimum, if `wanted`."""
@@ -76,12 +77,9 @@ def begin(
     given, zero = oracle.at(x0), xp.zeros((), x0.dtype)
     start = nudged(oracle, given)
     units = find_units(oracle, start)
-    size, shrink = units.objective, xp.minimum(xp.min(units.floor / units.typical), 1)
-    scales = Scales(units.typical, units.rows, size, xp.zeros_like(x0), size, size)
+    shrink = xp.minimum(xp.min(units.floor / units.typical), 1)
     feasible = is_feasible(given.values, units.rows.map(lambda r: r * shrink), tol, True)
-    violation, multipliers = xp.where(feasible, zero, xp.inf), Multipliers.zeros(oracle.structure)
-    errors = zero + xp.inf, zero + xp.inf
-    best = Best(x0, given.objective, multipliers, scales, violation, *errors, xp.array(False))
+    best = Best.at_start(given, units, xp.where(feasible, zero, xp.inf))
     claim = xp.where(given.is_finite, RUNNING, Claim.NOTHING)
     judged = Judged(best, xp.array(CODE["stalled"]), xp.nan * x0, Nonfinite.nothing(oracle))
     state = State(start, warm, units, best.ceiling, best, claim, log, zero, x0, xp.array(0), judged)

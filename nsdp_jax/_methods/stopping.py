@@ -6,7 +6,8 @@ from jax import Array
 
 from .._judge.first_order import Assessment, Multipliers, acceptable_error
 from .._judge.verdict import Claim
-from .._model.scaling import Scales
+from .._model.oracle import Evaluation
+from .._model.scaling import Scales, Units
 from .._numerics.arrays import tiny
 from .._numerics.backend import xp
 from .._numerics.control import first_true, when
@@ -32,6 +33,15 @@ class Best(NamedTuple):
         violation = xp.where(found.feasible, 0, found.absolute_violation + tiny(found.x))
         point = found.x, found.objective, found.factored, found.scales
         return cls(*point, violation, found.dual_error, found.loose_error, certified)
+
+    @classmethod
+    def at_start(cls, at: Evaluation, units: Units, violation: Array) -> "Best":
+        size, unknown = units.objective, xp.full_like(violation, xp.inf)
+        scales = Scales(units.typical, units.rows, size, xp.zeros_like(at.x), size, size)
+        multipliers = Multipliers.zeros(at.values)
+        return cls(
+            at.x, at.objective, multipliers, scales, violation, unknown, unknown, xp.array(False)
+        )
 
     @property
     def ceiling(self) -> Array:

@@ -40,7 +40,7 @@ class Weights(NamedTuple):
 
     factor: Array  # w
     kernels: tuple[Any, ...]  # psi
-    congruence: Stacks  # T, or only its diagonal
+    congruence: Stacks  # the diagonal of T
     shift: Stacks | None  # M
     eq_weight: Array  # a
     eq_shift: Array  # v
@@ -56,7 +56,7 @@ class Point(NamedTuple):
 
     @classmethod
     def of(cls, at: Evaluation, congruence: Stacks, shift: Stacks | None) -> "Point":
-        scaled = at.values.each(lambda cone, g, t: cone.transformed(t, g), congruence)
+        scaled = at.values.each(lambda cone, g, t: cone.scaling(t) * g, congruence)
         shifted = scaled if shift is None else map(xp.subtract, scaled, shift)
         parts = [cone.eigh(g) for cone, g in zip(at.values.kinds, shifted, strict=True)]
         return cls(at, tuple(part[0] for part in parts), tuple(part[1] for part in parts))

@@ -127,7 +127,8 @@ class Program:
             return jax.tree.leaves(values)
 
         x = variables.pack(like)
-        lengths = tuple(leaf.size for leaf in variables.leaves if leaf and leaf.size)
+        leaves = tuple(leaf for leaf in variables.leaves if leaf and leaf.size)
+        lengths = tuple(leaf.size for leaf in leaves)
         (f, of_f), (c, of_c) = (
             with_data(part, x, (problem, like, args)) for part in (objective, arrays)
         )
@@ -135,7 +136,7 @@ class Program:
         convex = structure.linear or (
             structure.is_conic and is_convex_quadratic(lambda x: f(x, of_f), x)
         )
-        structure = dataclasses.replace(structure, convex_objective=convex)
+        structure = dataclasses.replace(structure, convex_objective=convex, leaves=leaves)
         structure = with_elimination(structure, problem, variables, like, args)
         program = cls(Traced(f, c, structure), (of_f, of_c))
         return program if structure.forward else program._in_reverse_mode(x)

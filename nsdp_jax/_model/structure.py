@@ -12,6 +12,7 @@ from jax import Array
 from .._numerics.arrays import piece
 from .._numerics.backend import xp
 from .cones import Cones, Kinds, Layout
+from .variables import Leaf
 
 _LARGE = 200
 
@@ -38,6 +39,7 @@ class Structure:
     convex_objective: bool = False  # f is a convex quadratic whatever its data
     # For each of `lengths`: it is a `Symmetric` variable that the conic method eliminates.
     eliminated: tuple[bool, ...] = ()
+    leaves: tuple[Leaf, ...] = ()  # the user's arrays, for each of `lengths`
 
     @functools.cached_property
     def size(self) -> int:

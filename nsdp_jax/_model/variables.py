@@ -12,7 +12,7 @@ from jax import Array
 from jaxtyping import PyTree
 
 from .._numerics.arrays import complex_of, hermitian_part, materialised, piece
-from .._numerics.backend import working_dtype, xp
+from .._numerics.backend import stepping, working_dtype, xp
 from .problem import Symmetric
 
 # From this order, unpacking a matrix once is quicker than fusing that into each use of it.
@@ -86,7 +86,7 @@ def _unpack_symmetric(packed: Array, order: int) -> Array:
 
 
 @dataclasses.dataclass(frozen=True)
-class _Leaf:
+class Leaf:
     shape: tuple[int, ...]
     complex: bool
     symmetric: bool
@@ -111,6 +111,16 @@ class _Leaf:
             return complex_of(*flat.reshape(2, *self.shape))
         return flat.reshape(self.shape)
 
+    def pack_real(self, values: Array) -> Array:
+        """`pack` for real symmetric matrices, with one more leading axis. It runs on NumPy too."""
+        if self.complex:
+            return values.reshape(len(values), -1)
+        with stepping():
+            weights = np.ravel(self.unpack(xp.ones(self.size)))
+            sources = np.rint(np.ravel(self.unpack(xp.arange(self.size) * 1.0)) / weights)
+        places = np.unique(sources, return_index=True)[1]
+        return values.reshape(len(values), -1)[:, places] / weights[places]
+
     def pack(self, value: Array) -> Array:
         if self.symmetric and self.complex:
             value = hermitian_part(value)
@@ -127,15 +137,15 @@ class _Leaf:
 class Variables:
     """Where each leaf of the user's `x` lies in the flat vector. `None` marks a constant."""
 
-    leaves: tuple[_Leaf | None, ...]
+    leaves: tuple[Leaf | None, ...]
 
     @classmethod
     def of(cls, x0: PyTree) -> "Variables":
-        def describe(leaf: Any) -> _Leaf | None:
+        def describe(leaf: Any) -> Leaf | None:
             value = leaf.value if is_symmetric(leaf) else leaf
             if not is_number(value):
                 return None
-            return _Leaf(value.shape, jnp.iscomplexobj(value), is_symmetric(leaf))
+            return Leaf(value.shape, jnp.iscomplexobj(value), is_symmetric(leaf))
 
         leaves = jax.tree.leaves(as_arrays(x0), is_leaf=is_symmetric)
         variables = cls(tuple(describe(leaf) for leaf in leaves))

@@ -7,6 +7,7 @@ from jax import Array
 from ..._linear.kkt import Condensed
 from ..._model.cones import Cones, inner_product
 from ..._model.newton import Model
+from ..._model.structure import Structure
 from ..._numerics.arrays import eps, norm, roundoff, tiny, total
 from ..._numerics.backend import xp
 from ..._numerics.control import repeat
@@ -28,6 +29,12 @@ class Guess(NamedTuple):
 
     shift: Array
     eigenvector: Array
+
+
+def needs_second_order_correction(structure: Structure, primal_dual: bool) -> bool:
+    """With curved equations; or with curved scalar inequalities, under a barrier."""
+    scalars = primal_dual and any(curved.any() for curved in structure.curved_scalars)
+    return structure.curved_equations.any() or scalars
 
 
 def factored_step(
@@ -53,8 +60,7 @@ def factored_step(
     proposal = Proposal(step, request.check & (search.decrement < 2 * request.allowed_reduction))
     if primal_dual:
         proposal = _with_corrector(proposal, model, system, added, search.factor, request)
-    scalars = primal_dual and any(curved.any() for curved in structure.curved_scalars)
-    if structure.curved_equations.any() or scalars:
+    if needs_second_order_correction(structure, primal_dual):
         enough = _SLIGHT * step.predicted_reduction()
         correct = lambda d: _second_order_corrected(
             d, model, system, search.factor, request, enough

@@ -9,6 +9,7 @@ from ..._linear.forms import analysed
 from ..._linear.kkt import KKT
 from ..._model.newton import Model
 from ..._model.oracle import Evaluation, Oracle
+from ..._model.structure import Structure
 from ..._numerics.arrays import eps, outer
 from ..._numerics.backend import xp
 from ..._numerics.control import select
@@ -47,6 +48,11 @@ class Curving(NamedTuple):
         return Curving(blend, at.for_products(), self.seed + 1)
 
 
+def tracks_curvature(structure: Structure) -> bool:
+    """Whether the metric includes `Curving`. That is a dense matrix, so a sparse factor cannot."""
+    return not (structure.affine_constraints or structure.sparse)
+
+
 class Memory(NamedTuple):
     guess: Guess
     curving: Curving | None
@@ -70,8 +76,7 @@ class Factored:
 
     def init(self, at: Evaluation) -> Memory:
         structure, zeros, curving = self.oracle.structure, xp.zeros_like(at.x), None
-        # That form is a dense matrix, which a large problem cannot afford.
-        if self.primal_dual and not (structure.affine_constraints or structure.sparse):
+        if self.primal_dual and tracks_curvature(structure):
             curving = Curving(outer(zeros), at.for_products(), xp.array(0))
         return Memory(Guess(xp.zeros((), at.x.dtype), zeros), curving)
 

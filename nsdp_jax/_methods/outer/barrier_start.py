@@ -15,40 +15,33 @@ from ..._model.structure import Structure
 from ..._numerics.arrays import eps, largest, total
 from ..._numerics.backend import xp
 from ..._numerics.control import when
-from . import barrier_parameter as rules
+from . import rules
 from .base import Subproblem, Warm, violation_limit
 
 # The barrier fades beyond a scaled slack of `_REACH`.
 _REACH = 0.1
-# That of a curved matrix can push x into a valley that leads to infinity. So its reach is
-# multiplied by clip(LARGE_GAP |f| / (m mu), _LEAST_REACH, 1), for f's size |f|.
-_LEAST_REACH, LARGE_GAP = 0.01, 1e-3
 # The damping sets in when the root mean square of x - x0 is this many typical sizes.
 _DAMPING_RADIUS = 20.0
 # While affine constraints are restored, the reach and that radius are this many times greater.
 _UNDAMPED = 1e4
-# Near a solution, m mu_0 is the old multipliers' duality gap plus this fraction of |f|.
-WARM = 1e-3
 
 
 class Opening(NamedTuple):
     radius: float  # the first
     reduction: float  # see `next_reduction`
-    feasibility_first: float  # mu_0 is |f| / sqrt(m), times this if a curved cone is violated
 
 
 # A matrix can collapse, or lead into a valley, in the first few steps. Scalars need no such care.
-_WITH_MATRICES, _WITH_SCALARS = Opening(1.0, 5.0, 1e4), Opening(5.0, 10.0, 1.0)
+_WITH_MATRICES, _WITH_SCALARS = Opening(1.0, 5.0), Opening(5.0, 10.0)
 
 
-class Memory(NamedTuple):
+class BarrierMemory(NamedTuple):
     reduction: Array  # see `next_reduction`
     eq_weight: Array  # a, relative to f's size
     gain: Array  # the merit's reduction in the present window
     least_gain: Array  # that is worth another window
-    stretches: Array
     restarted: Array
-    ran_to: Array  # the violation at which the last subproblem ran away; or 0
+    violation_at_divergence: Array  # of the last subproblem; or 0
 
 
 def least_of(spectrum: Array) -> Array:
@@ -90,8 +83,6 @@ class BarrierStart:
     def _first_point(self) -> tuple[Stacks, Point, list[Array]]:
         """T, the start under it, and which matrices are relaxed: those not strictly inside."""
         congruence = tuple(r**-0.5 for r in self.units.rows.stacks)
-        if self._any_curved:
-            congruence = self.units.rows.each(lambda cone, _, t: cone.general(t), congruence)
         point = Point.of(self.origin, congruence, None)
         relaxed = [
             ~marked & (least_of(t) <= eps(t) ** 0.6)
@@ -115,19 +106,18 @@ class BarrierStart:
         near: Array | bool,
     ) -> Subproblem:
         x, units, zero = self.origin.x, self.units, xp.zeros_like(mu)
-        # The damping must outweigh the barrier's push, which is 1 for each eigenvalue.
         radii = _DAMPING_RADIUS * self._extent * x.size**0.5 * units.typical
-        damping = Damping(x, radii, 2.0 * self.structure.order * self._has_barrier)
+        damping = Damping(
+            x, radii, rules.damping_strength(self.structure.order) * self._has_barrier
+        )
         reduction = zero + xp.where(near, rules.MOST_REDUCTION, self._opening.reduction)
         # Equations are all but hard. More weight would bury the curvature along them in rounding.
-        memory = Memory(
-            reduction, zero + eps(x) ** -0.4, zero, zero, xp.array(0), xp.array(False), zero
-        )
+        memory = BarrierMemory(reduction, zero + eps(x) ** -0.4, zero, zero, xp.array(False), zero)
         eq_weight = self._eq_weight(memory, mu, units.objective)
         if self.structure.is_large and not self.structure.has_exact_model:
-            # Among thousands of cones, some block any step that the equations alone would dictate.
-            penalty = xp.sum(eq_weight * point.at.values.eq**2) / 2
-            eq_weight = eq_weight / xp.maximum(penalty / (self.structure.order * mu), 1)
+            eq_weight = rules.first_equation_weight(
+                eq_weight, point.at.values.eq, self.structure.order * mu
+            )
         weights = Weights(
             mu, self._kernels(widths, zero), congruence, None, eq_weight, duals.y, damping
         )
@@ -138,7 +128,7 @@ class BarrierStart:
         congruence, point, relaxed = self._first_point()
         curved_outside = total(map(xp.logical_and, self.structure.curved_matrices, relaxed)) > 0
         mu = self.units.objective / self.structure.order**0.5
-        mu = mu * xp.where(curved_outside, self._opening.feasibility_first, 1)
+        mu = mu * xp.where(curved_outside, rules.feasibility_first(self.structure), 1)
         widths = [
             xp.maximum(-least_of(t), 1) * on for t, on in zip(point.spectra, relaxed, strict=True)
         ]
@@ -150,7 +140,7 @@ class BarrierStart:
     def _restarted(self, subproblem: Subproblem) -> Subproblem:
         """The restart rule of the paper's Algorithm 1: back to the start, with a smaller mu."""
         (congruence, point, relaxed), size = self._first_point(), self.units.objective
-        share = xp.clip(point.violation(self.units.rows.eq), WARM, WARM**0.5)
+        share = xp.clip(point.violation(self.units.rows.eq), rules.LARGE_GAP, rules.LARGE_GAP**0.5)
         mu = xp.minimum(subproblem.weights.factor, share * size / self.structure.order)
         pairs = zip(point.spectra, relaxed, strict=True)
         widths = [xp.maximum(mu / size, -least_of(t)) * on for t, on in pairs]
@@ -159,7 +149,7 @@ class BarrierStart:
         return first._replace(memory=first.memory._replace(restarted=xp.array(True)))
 
     def _kernels(self, widths: list[Array], size_over_gap: Array) -> tuple[RelaxedBarrier, ...]:
-        fraction = xp.clip(LARGE_GAP * size_over_gap, _LEAST_REACH, 1)
+        fraction = rules.reach_of_curved_matrices(size_over_gap)
         reach = _REACH * self._extent
         curved = map(np.not_equal, self.structure.curved_matrices, self.structure.curved_scalars)
         pairs = zip(widths, curved, strict=True)
@@ -173,7 +163,7 @@ class BarrierStart:
             for z, g in zip(stacks, values.stacks, strict=True)
         )
         duality_gap = total(map(xp.abs, [y * values.eq, *products]))
-        mu = WARM * units.objective / self.structure.order + duality_gap
+        mu = rules.LARGE_GAP * units.objective / self.structure.order + duality_gap
         parts = units.rows.each(lambda cone, r, z: cone.eigh(z * cone.scaling(r**0.5)), stacks)
         floors = (mu / (xp.max(xp.abs(t), -1, keepdims=True) + 1) for t in point.spectra)
         spectra, vectors = (
@@ -183,7 +173,7 @@ class BarrierStart:
         widths = [mu / xp.maximum(z[:, -1:], units.objective) for z in spectra]
         return mu, widths, Duals(y, tuple(spectra), tuple(vectors))
 
-    def _eq_weight(self, memory: Memory, mu: Array, size: Array) -> Array:
+    def _eq_weight(self, memory: BarrierMemory, mu: Array, size: Array) -> Array:
         return (
             memory.eq_weight * xp.maximum(self.structure.order * mu, size) / self.units.rows.eq**2
         )

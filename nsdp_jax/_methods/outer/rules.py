@@ -1,0 +1,193 @@
+"""The rules of the barrier method. `benchmarks/ablation.py` switches each off, to see what it buys.
+
+With m eigenvalues, the central path has the duality gap m mu, called the barrier gap. delta is a
+kernel's width, and a and v are the equations' weight and shift. F is the size of f.
+"""
+
+from typing import NamedTuple
+
+from jax import Array
+
+from ..._judge.first_order import Assessment, acceptable_error
+from ..._model.cones import inner_product
+from ..._model.oracle import Evaluation
+from ..._model.structure import Structure
+from ..._numerics.arrays import eps, tiny
+from ..._numerics.backend import xp
+from .base import SETTLED, Exit, Progress
+
+# The least and the most factor by which mu falls.
+LEAST_REDUCTION, MOST_REDUCTION = 5.0, 100.0
+# A subproblem is quick if it took at most this many steps, which only make up for the change in mu.
+RECENTRING_STEPS = 2
+# The gain of a subproblem is measured over this many steps.
+WINDOW = 40
+# A barrier gap above this fraction of F is large, and one below it is that of a warm start.
+LARGE_GAP = 1e-3
+# The most by which the duality gap may exceed the barrier gap.
+_LAG = 1e3
+
+
+class Review(NamedTuple):
+    """What the rules read when a subproblem has ended."""
+
+    structure: Structure
+    found: Assessment
+    progress: Progress
+    exit: Array
+    barrier_gap: Array
+    gap_tolerance: Array
+    tol: float
+
+
+def is_centred(progress: Progress, barrier_gap: Array) -> Array:
+    """Whether a whole Newton step predicted less than <G, Z>: a test of the Newton decrement.
+
+    A step that was cut short must have predicted less than m mu / 200.
+    """
+    whole, inside = progress.step_length == 1, ~progress.on_boundary
+    allowed = xp.where(whole & inside, progress.complementarity, 0.005 * barrier_gap)
+    return (progress.predicted_reduction < allowed) & (whole | inside)
+
+
+def is_slow(gain: Array, barrier_gap: Array, progress: Progress, least_gain: Array) -> Array:
+    """Whether the last `WINDOW` steps lowered the merit by less than 0.3 m mu. That ends a subproblem
+    in a curved valley, where the Newton decrement can stay large for thousands of steps."""
+    gap = xp.maximum(barrier_gap, progress.complementarity / _LAG)
+    return gain < xp.maximum(0.3 * gap, least_gain)
+
+
+def is_jammed(progress: Progress) -> Array:
+    """Whether a step was cut below a half, though it predicted a reduction of over 2 <G, Z>.
+
+    The iterate is then near a boundary and far from the path (Waechter and Biegler, 2000), and mu
+    is doubled.
+    """
+    far = progress.predicted_reduction > 2 * progress.complementarity
+    return far & (progress.step_length < 0.5) & ~progress.checked
+
+
+def is_returning(violation: Array, violation_at_divergence: Array) -> Array:
+    """Whether the violation is below that at which the last subproblem diverged. The weights are
+    then not raised again, which would only shorten the steps."""
+    return violation < violation_at_divergence
+
+
+def violation_dominates(review: Review) -> Array:
+    """Whether |<y, g>| + <Z, [-G]_+> > m mu. Then delta is halved and a is raised, and mu stays.
+
+    This is the penalty update of Nocedal and Wright (2006), section 17.4.
+    """
+    return review.found.infeasibility_cost > xp.maximum(
+        review.barrier_gap, review.gap_tolerance / 2
+    )
+
+
+def superlinear_reduction(last: Array, review: Review) -> Array:
+    """mu / mu+: twice the last after a quick subproblem, else the least (Waechter and Biegler, 2006).
+
+    Without matrices, a single step earns five times more. Away from the central path a matrix's
+    eigenvectors are only as exact as the root of mu, and scalars have none.
+    """
+    progress, haste = review.progress, 1 if review.structure.has_matrices else LEAST_REDUCTION
+    quick = (progress.steps <= RECENTRING_STEPS) & ~progress.on_boundary
+    faster = 2 * xp.where(progress.steps <= 1, haste, 1) * last
+    return xp.where(quick, xp.minimum(faster, haste * MOST_REDUCTION), LEAST_REDUCTION)
+
+
+def limited_by_tolerance(reduction: Array, review: Review) -> Array:
+    """Beyond the least reduction, m mu falls only to a fifth of its tolerance."""
+    needed = LEAST_REDUCTION * review.barrier_gap / review.gap_tolerance
+    return xp.clip(needed, LEAST_REDUCTION, reduction)
+
+
+def limited_by_duality_gap(reduction: Array, review: Review) -> Array:
+    """m mu stays above <Z, [G]_+> / 1000, so that the iterate stays in a wide neighbourhood of the
+    path (Wright, 1997, chapter 5)."""
+    slack_part = review.found.duality_gap - review.found.infeasibility_cost
+    return xp.clip(_LAG * review.barrier_gap / (slack_part + tiny(reduction)), 1, reduction)
+
+
+def waits_for_stationarity(review: Review) -> Array:
+    """Whether a slow subproblem has an acceptable gap, but not an acceptable gradient. Then mu stays,
+    since beside curved constraints a step's length is in proportion to the root of mu."""
+    found, error = review.found, acceptable_error(review.tol)
+    lagging = (found.loose_error > error) & (review.barrier_gap < error * found.scales.value)
+    return lagging & (review.exit == Exit.SLOW) & (not review.structure.affine_constraints)
+
+
+def damping_strength(order: int) -> float:
+    """The factor 2 m on `Damping`. It must outweigh the barrier's push on a free scale, which is 1 for
+    each eigenvalue (Waechter and Biegler, 2006, section 3.7)."""
+    return 2.0 * order
+
+
+def least_width(mu: Array, size: Array) -> Array:
+    """delta >= eps^(1/3) (mu / F)^(1/2). With no interior the quartic's curvature mu / delta^2 would
+    otherwise grow until all other curvature is lost in its rounding."""
+    return eps(mu) ** (1 / 3) * xp.sqrt(xp.minimum(mu / size, 1))
+
+
+def width_towards_entry(width: Array, entry: Array) -> Array:
+    """delta falls up to five times further, to mu / lambda_max(Z), where the path enters the cone.
+    Among many matrices, the violation of one never shows in `violation_dominates`."""
+    return xp.clip(entry, width / LEAST_REDUCTION, width)
+
+
+def spares_equations(equations: Array, limit: Array) -> Array:
+    """Whether a subproblem has diverged in its matrices alone. Then a stays, since the equations may
+    be what pulls the matrices out."""
+    return xp.all(xp.abs(equations) <= limit / 2)
+
+
+def shifts_equations(review: Review, tighten: Array) -> Array:
+    """Whether v = y, as in the method of multipliers. It waits until m mu < F / 10,000, or until the
+    penalty is tightened with m mu < F: earlier multipliers mostly balance the barrier."""
+    gap, size = review.barrier_gap, review.found.scales.objective
+    return (gap < SETTLED * size) | (tighten & (gap < size))
+
+
+def size_for_equations(review: Review) -> Array:
+    """The size of f that a is a multiple of. In a chain of many equations the errors add up, so a
+    large problem takes the whole of f."""
+    scales = review.found.scales
+    return scales.value if review.structure.is_large else scales.objective
+
+
+def first_equation_weight(weight: Array, residuals: Array, barrier_gap: Array) -> Array:
+    """In a large problem, <a, g^2> / 2 <= m mu at the start. Among thousands of cones, some would
+    block any step that the equations alone dictate."""
+    return weight / xp.maximum(xp.sum(weight * residuals**2) / 2 / barrier_gap, 1)
+
+
+def reach_of_curved_matrices(size_over_gap: Array) -> Array:
+    """The factor clip(F / (1000 m mu), 0.01, 1) on the slack at which a nonlinear matrix's barrier
+    fades. Its push could send x into a valley that leads to infinity."""
+    return xp.clip(LARGE_GAP * size_over_gap, 0.01, 1)
+
+
+def renews_congruence(review: Review) -> Array:
+    """Whether T is to follow the rows' present sizes: while m mu > F / 1000. In the sizes of a distant
+    start every slack looks small, and the barrier would never fade."""
+    return review.barrier_gap > LARGE_GAP * review.found.scales.objective
+
+
+def charged_objective(review: Review, start: Evaluation, size: Array) -> Array:
+    """For a start outside affine constraints, the value to beat is its Lagrangian, while m mu is
+    large. By weak duality a convex problem always beats it."""
+    charged = start.objective - inner_product(start.values, review.found.multipliers)
+    return xp.where(review.barrier_gap > LARGE_GAP * size, charged, xp.inf)
+
+
+def ends_above(review: Review, ceiling: Array) -> Array:
+    """Whether a solved subproblem has f - 2 m mu above the value to beat, so that its path cannot end
+    below that. The method then restarts with a small mu, as in the paper's Algorithm 1."""
+    found = review.found
+    lowest = found.objective - 2 * xp.maximum(review.barrier_gap, found.duality_gap)
+    return (review.exit == Exit.SOLVED) & (lowest > ceiling + review.tol * found.scales.value)
+
+
+def feasibility_first(structure: Structure) -> float:
+    """The factor on the first mu if a nonlinear matrix is outside its cone, as it is where phase one
+    has not run. With f a small part of the merit, the first subproblems reduce the violation."""
+    return 1e4 if structure.has_matrices else 1.0

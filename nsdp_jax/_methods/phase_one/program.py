@@ -1,0 +1,80 @@
+"""The problem of phase one, in the variables (x, t)."""
+
+import dataclasses
+import itertools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..._model.cones import Layout, Slot
+from ..._model.program import Program, Traced
+from ..._model.structure import Structure
+from ..._numerics.arrays import hermitian_part
+from ..._numerics.backend import working_dtype
+from .metric import Placement, candidates, entries_of, is_matrix, shifted_arrays
+
+# t may fall this far below 0. M has the size of G's rows.
+LEAST_SHIFT = 0.1
+
+
+class Shift(NamedTuple):
+    """The data that phase one adds to the problem's."""
+
+    metric: list[Placement]  # for each of `shifted_arrays`
+    used: list[Array]  # for each of `candidates`: which of its matrices M holds
+    least_variables: list[Array]  # and what those must stay above, so that M stays definite
+    least_arrays: list[Array]  # the same for each of `floored_arrays`
+
+
+def floored_arrays(structure: Structure) -> list[bool]:
+    """The affine matrices. One that holds at the start is kept from collapsing."""
+    pairs = zip(structure.layout.slots, structure.curved, strict=True)
+    return [is_matrix(slot) and not curved for slot, curved in pairs]
+
+
+def _traced(traced: Traced) -> Traced:
+    whole = traced.structure
+    chosen, shifted, floored = candidates(whole), shifted_arrays(whole), floored_arrays(whole)
+
+    def arrays(variables: Array, data: tuple[Any, Shift]) -> list[Array]:
+        (x, t), (own, shift) = (variables[:-1], variables[-1]), data
+        found, entries = list(traced.arrays(x, own)), entries_of(chosen, x)
+        for i, placement in zip(
+            itertools.compress(itertools.count(), shifted), shift.metric, strict=True
+        ):
+            M = hermitian_part(placement.at(entries)).reshape(found[i].shape)
+            found[i] = found[i] + t * (M if jnp.iscomplexobj(found[i]) else M.real)
+        for i, least in zip(
+            itertools.compress(itertools.count(), floored), shift.least_arrays, strict=True
+        ):
+            found[i] = found[i] - least
+        for c, used, least in zip(chosen, shift.used, shift.least_variables, strict=True):
+            found.append(
+                jnp.where(used[:, None, None], c.of(x) - least, jnp.eye(c.order, dtype=x.dtype))
+            )
+        return [*found, t + LEAST_SHIFT]
+
+    real = working_dtype()
+    dtype = lambda c: jnp.result_type(real, 1j) if c.leaf.complex else real
+    floors = [
+        Slot.of("psd", jax.ShapeDtypeStruct((c.count, c.order, c.order), dtype(c))) for c in chosen
+    ]
+    more = (*floors, Slot.of("ineq", jax.ShapeDtypeStruct((), real)))
+    structure = dataclasses.replace(
+        whole,
+        layout=Layout(None, whole.layout.slots + more),
+        lengths=(*whole.lengths, 1),
+        affine_objective=True,
+        quadratic_objective=True,
+        forward_objective=True,
+        curved=whole.curved + (False,) * len(more),
+        interior=whole.interior + (False,) * len(more),
+    )
+    return Traced(lambda variables, _: variables[-1], arrays, structure)
+
+
+def shifted_program(program: Program, shift: Shift) -> Program:
+    traced = program.traced.remembered("phase one", lambda: _traced(program.traced))
+    return Program(traced, (None, (program.data[1], shift)))

@@ -1,0 +1,147 @@
+"""Phase one as a stage of a solve."""
+
+import functools
+import itertools
+from typing import NamedTuple
+
+from jax import Array
+
+from ..._judge.first_order import Assessment
+from ..._judge.verdict import Claim
+from ..._model.cones import Cones
+from ..._model.costs import factor_is_affordable, sparsity_may_pay
+from ..._model.oracle import Evaluation, Oracle
+from ..._model.scaling import Units, measure
+from ..._numerics.arrays import eps, with_row
+from ..._numerics.backend import xp
+from ..._numerics.control import repeat, select, when
+from .. import choice
+from ..history import Log
+from ..loop import Loop
+from ..names import SCALES
+from ..outer.base import Warm
+from ..state import State, Task
+from ..stopping import RUNNING, Best
+from .metric import Candidate, candidates, find_metric, is_definite, shifted_arrays
+from .program import Shift, floored_arrays, shifted_program
+
+# The most steps from each scale of the start.
+_MOST_STEPS = 100
+# A matrix that must not collapse stays above this fraction of its first value.
+_FLOOR = 0.1
+# The other constraints count as met at this relative violation, and so does a shift t this small.
+_NEARLY = 1e-3
+
+
+class _Search(NamedTuple):
+    tries: Array
+    x: Array  # the nearest to feasible so far
+    shortfall: Array  # its t, or its other constraints' violation if that is more
+    log: Log
+
+
+def _holds(values: Cones, shifted: tuple[Array, ...]) -> Array:
+    """Whether the matrices for which `shifted` is true are strictly inside their cones."""
+    inside = values.each(lambda cone, g, on: not on.any() or cone.is_interior(g[on[:, 0]]), shifted)
+    return xp.all(xp.asarray(inside))
+
+
+def is_needed(task: Task, state: State) -> Array | bool:
+    if not choice.may_need_phase_one(task.solver, task.structure):
+        return False
+    matrices = task.structure.layout.by_matrix(shifted_arrays(task.structure))
+    outside = (task.first.violation > 0) & ~_holds(state.start.values, matrices)
+    return outside & (state.claim == RUNNING) & xp.logical_not(state.warm.near)
+
+
+def _units_at(oracle: Oracle, at: Evaluation, units: Units) -> Units:
+    typical = xp.maximum(units.typical, xp.abs(at.x))
+    scales = measure(oracle, at, typical, units.least_objective)[0]
+    return units._replace(typical=typical, rows=scales.rows, objective=scales.objective)
+
+
+def _rescaled(x: Array, chosen: list[Candidate], used: list[Array], scale: Array) -> Array:
+    """With the variables that M holds multiplied by `scale`; or all, if it holds none."""
+    held = xp.zeros(x.shape, bool)
+    for c, on in zip(chosen, used, strict=True):
+        own = xp.repeat(on, c.leaf.size // c.count)
+        held = held | xp.pad(own, (c.start, x.size - c.start - c.leaf.size))
+    return xp.where(held | ~xp.any(held), scale, 1)
+
+
+def _first_shift(oracle: Oracle, x: Array) -> Array:
+    """A t at which every shifted matrix is well inside its cone."""
+    shifted = oracle.structure.layout.by_matrix(shifted_arrays(oracle.structure))
+    outside = lambda t: (
+        ~_holds(oracle.functions.constraints(xp.append(x, t)), shifted) & (t < 1 / eps(t))
+    )
+    return 2 * repeat(outside, lambda t: 2 * t, xp.full((), 4 * _NEARLY, x.dtype))
+
+
+def _has_entered(at: Evaluation, found: Assessment) -> Array:
+    return (at.x[-1] < 0) & (found.relative_violation < _NEARLY)
+
+
+def _minimise_shift(
+    oracle: Oracle, x: Array, units: Units, tol: float, limit: Array, log: Log
+) -> tuple[Array, Array, Log]:
+    """The last x, and its shortfall."""
+    dense, t = factor_is_affordable(oracle.structure), _first_shift(oracle, x)
+    if dense and not sparsity_may_pay(oracle.structure):
+        oracle = oracle.keeping_jacobian(xp.append(x, t))
+    start, one = oracle.at(xp.append(x, t)), xp.ones((), x.dtype)
+    extended = units._replace(
+        typical=xp.append(units.typical, t), natural=xp.append(units.natural, one)
+    )
+    units = _units_at(oracle, start, extended.without_objective())
+    inner, outer = choice.barrier_methods(oracle, units, tol, start, xp.inf * one, dense=dense)
+    arrived = lambda point: (point.at.x[-1] < 0) & (point.violation(units.rows.eq) < _NEARLY / 2)
+    loop = Loop(
+        oracle, inner, outer, units, tol, limit, start, None, xp.array(True), _has_entered, arrived
+    )
+    best = Best.at_start(start, units, xp.inf * one)
+    end = loop.run(Warm.cold(oracle.structure), best, xp.inf * one, log, xp.array(RUNNING))
+    point = end.subproblem.point
+    violation = xp.where(end.claim == Claim.MINIMUM, -xp.inf, point.violation(units.rows.eq))
+    return point.at.x[:-1], xp.maximum(point.at.x[-1], violation), end.log
+
+
+def find_feasible_point(task: Task, state: State) -> State:
+    """Move the start to the point that is found. If there is none, the main loop begins with
+    restoration, from the nearest. But where t comes close to 0, the constraints may just have no
+    interior, and the start stays."""
+    oracle, structure, units, x0 = task.oracle, task.structure, state.units, state.start.x
+    chosen, (metric, used) = candidates(structure), find_metric(oracle, x0, units)
+
+    def floor(array: Array) -> Array:
+        stack = array.reshape(-1, *array.shape[-2:])
+        return xp.where(is_definite(stack)[:, None, None], _FLOOR * stack, 0).reshape(array.shape)
+
+    def attempt(search: _Search) -> _Search:
+        factors = _rescaled(x0, chosen, used, xp.asarray(SCALES, x0.dtype)[search.tries])
+        x = xp.where(
+            oracle.is_within_fences(oracle.functions.constraints(factors * x0)), factors * x0, x0
+        )
+        arrays = itertools.compress(oracle.functions.arrays(x), floored_arrays(structure))
+        shift = Shift(metric, used, [_FLOOR * c.of(x) for c in chosen], list(map(floor, arrays)))
+        shifted = Oracle(oracle.functions.derived(functools.partial(shifted_program, shift=shift)))
+        own = units._replace(typical=factors * units.typical, natural=factors * units.natural)
+        limit = xp.minimum(task.max_steps, search.log.inner_steps + _MOST_STEPS)
+        x, shortfall, log = _minimise_shift(shifted, x, own, task.tol, limit, search.log)
+        nearest = select(shortfall < search.shortfall, (x, shortfall), search[1:3])
+        return _Search(search.tries + 1, *nearest, log)
+
+    def unfinished(search: _Search) -> Array:
+        in_time = (search.log.inner_steps < task.max_steps) & (state.claim == RUNNING)
+        return in_time & (search.tries < len(SCALES)) & (search.shortfall > _NEARLY)
+
+    first = _Search(xp.array(0), x0, xp.full((), xp.inf, x0.dtype), state.log.bare())
+    end = repeat(unfinished, attempt, first)
+    counts = with_row(end.log.counts, 0, state.log.outer_steps)
+    log = (
+        state.log._replace(counts=counts).noting("phase one").noting("rescaled", ran=end.tries > 1)
+    )
+    start, failed = oracle.at(end.x), end.shortfall > _NEARLY
+    moved = lambda state: state._replace(start=start, units=_units_at(oracle, start, units))
+    state = when(((end.shortfall < 0) | failed) & start.is_finite, moved, state)
+    return state._replace(log=log, infeasible=failed)
