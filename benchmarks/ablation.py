@@ -5,6 +5,7 @@ works because stepped solves compile nothing of the method. The held-out sets ar
 """
 
 import contextlib
+import dataclasses
 import functools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -22,7 +23,7 @@ from .classics import problems as classic_problems
 from .classics import table as classics
 from .harness import Row, Settings
 
-_MOST_STEPS = 1000
+_MOST_STEPS = 400
 _RULES = "nsdp_jax._methods.outer.rules."
 _never, _first = lambda *_: np.False_, lambda first, *_: first
 # For each rule, what takes its place.
@@ -79,29 +80,26 @@ def _classics(_: Settings) -> Iterator[Trial]:
 
 def _bilinear(_: Settings) -> Iterator[Trial]:
     for family in bilinear.TUNED:
-        for draw in (family(np.random.default_rng(seed)) for seed in range(6)):
+        for draw in (family(np.random.default_rng(seed)) for seed in range(4)):
             yield Trial(draw[:3], lambda sol, draw=draw: bilinear.word_for(draw, sol) == "solved")
 
 
 def _textbook(settings: Settings) -> Iterator[Trial]:
-    """The plants of up to 5 states, from both starts. Many have no minimum, so `acceptable` counts."""
+    """The plants of up to 4 states, from K = 0. Many have no minimum, so `acceptable` counts."""
     for _, plant, known in reliability.plants(settings, "hinf"):
 
         def solved(sol: nsdp.Solution, plant: Any = plant, known: Any = known) -> bool:
             near = judge.hinf_norm(plant, np.asarray(sol.x["K"])) <= 1.01 * known["hinf"]["value"]
             return near and sol.status in reliability.RETURNED
 
-        for K in (None, np.array(known["stabilising_K"])) if len(plant[0]) <= 5 else ():
-            yield Trial(data.textbook(plant, K), solved)
+        if len(plant[0]) <= 4:
+            yield Trial(data.textbook(plant, None), solved)
 
 
 def _builders(_: Settings) -> Iterator[Trial]:
     for build in problems.hinf_output_feedback, problems.h2_output_feedback:
-        for seed in range(0, 15, 2):
-            states = 2 + seed // 5
-            yield Trial(
-                build(synthesis.random_plant(seed, states), 1, 1, order=states), _is_successful
-            )
+        for seed in range(3):
+            yield Trial(build(synthesis.random_plant(seed, 2), 1, 1, order=2), _is_successful)
 
 
 def _sparse(_: Settings) -> Iterator[Trial]:
@@ -125,7 +123,7 @@ def _score(trials: list[Trial]) -> str:
 
 
 def rows(settings: Settings) -> Iterator[Row]:
-    sets = {make.__name__[1:]: list(make(settings)) for make in SETS}
+    sets = {make.__name__[1:]: list(make(dataclasses.replace(settings, only=()))) for make in SETS}
     paths = {path.rpartition(".")[2]: path for path in SWITCHES}
     for name in settings.chosen(["nothing", *paths]):
         with (

@@ -128,7 +128,7 @@ def ellipsoid(rng: Any) -> Draw:
 
 
 def output_feedback(rng: Any) -> Draw:
-    """One gain of least quadratic cost (Levine and Athans, 1970). A search over the gain gives it."""
+    """One gain of least quadratic cost (Levine and Athans, 1970). A search gives it."""
     B, C = rng.normal(size=(3, 1)), rng.normal(size=(1, 3))
     while np.linalg.eigvals(A := _stable(rng, 3) - (k := rng.normal()) * B @ C).real.max() < 0:
         pass
@@ -162,7 +162,7 @@ _DECAY = nsdp.Problem(
 
 
 def common_decay(rng: Any) -> Draw:
-    """The rate that one Lyapunov matrix proves for several modes (Boyd et al., 1994, section 5.1.3)."""
+    """The rate that one Lyapunov matrix proves for several modes (Boyd et al., 1994)."""
     A, rate = _modes(rng, 3)
     return Draw(_DECAY, {"P": nsdp.Symmetric(I3), "rate": 0.0}, A, -rate)
 
@@ -191,8 +191,9 @@ _SATURATED = nsdp.Problem(lambda v, _: v["t"], _saturation)
 
 
 def saturated_loop(rng: Any) -> Draw:
-    """The greatest ball inside an invariant ellipsoid where the input does not saturate (Hu and Lin,
-    2001). In Q = P^-1 and Y = K Q it is convex, and Clarabel solves that."""
+    """The greatest ball inside an invariant ellipsoid where the input does not saturate (Hu and
+    Lin, 2001). In Q = P^-1 and Y = K Q it is convex, and Clarabel solves that.
+    """
     import cvxpy as cp
 
     A, B = -_stable(rng, 3) / 2, rng.normal(size=(3, 1))
@@ -219,8 +220,9 @@ _DELAY = nsdp.Problem(
 
 
 def delay_margin(rng: Any) -> Draw:
-    """The longest delay that Jensen's inequality certifies (Gouaisbaut and Peaucelle, 2006). Clarabel
-    gives it by bisection."""
+    """The longest delay that Jensen's inequality certifies (Gouaisbaut and Peaucelle, 2006).
+    Clarabel gives it by bisection.
+    """
     import cvxpy as cp
 
     D = -np.diag(rng.uniform(1, 3, 2)) + rng.normal(size=(2, 2)) / 4
@@ -272,7 +274,7 @@ HELD_OUT = saturated_loop, delay_margin, quartic_lyapunov
 
 
 def word_for(draw: Draw, sol: nsdp.Solution) -> str:
-    """`solved`; `WRONG`, for a claim below the best value or at an infeasible point; or `missed`."""
+    """`solved`; `WRONG`, for a claim that is infeasible or below the best value; or `missed`."""
     excess = (float(sol.objective) - draw.best) / abs(draw.best)
     spectra = (np.linalg.eigvalsh(G) for G in jax.tree.leaves(sol.constraints.psd))
     feasible = all(values.min() > -1e-6 * max(1, values.max()) for values in spectra)

@@ -5,8 +5,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._methods.names import SCALES, STAGES
 from .._model.cones import KINDS
 from .._numerics.backend import stepping
+from .display import constraint_rows
 
 # A constraint is in a conflict if it has this fraction of the weight. The others keep only what
 # the barrier gives every constraint.
@@ -47,7 +49,29 @@ def _nonfinite(solution: Any) -> str:
     return " and ".join(next(filter(None, suspects)))
 
 
+def _starts_tried(solution: Any) -> str:
+    resume = solution._resume
+    if (
+        resume.feasible
+        or solution.status.startswith("max_")
+        or resume.methods[list(STAGES).index("rescaled")] < 0
+    ):
+        return ""
+    left = ", ".join(violated(solution))
+    scales = " and ".join(f"{scale:g}" for scale in SCALES[1:])
+    return (
+        f"Phase one found no feasible point from the start, nor with it multiplied by {scales} "
+        f"(only its Lyapunov matrices, if it has any). Left violated: {left}."
+    )
+
+
+def violated(solution: Any) -> list[str]:
+    return [name for name, state in constraint_rows(solution) if state.startswith("violated")]
+
+
 def cause(solution: Any) -> str:
-    if names := conflict(solution):
-        return f"In conflict: {', '.join(names)}."
-    return f"Not finite: {_nonfinite(solution)}." if solution.status == "nonfinite" else ""
+    if solution.status == "nonfinite":
+        return f"Not finite: {_nonfinite(solution)}."
+    names = conflict(solution)
+    named = f"In conflict: {', '.join(names)}." if names else ""
+    return f"{_starts_tried(solution)} {named}".strip()

@@ -9,7 +9,7 @@ from .._judge.results import NAMES, RESULTS, message_of
 from .._methods.settings import AugmentedLagrangian, Solver
 from .._model.problem import Problem
 from .call import prepare_args
-from .display import constraint_rows
+from .causes import violated
 from .options import check_options, check_way
 from .run import prepare_start
 from .solution import Interrupted, Solution, SolveError
@@ -36,8 +36,8 @@ def raise_on_failure(solution: Solution) -> Solution:
 
 
 def _explained(solution: Solution) -> str:
-    violated = [name for name, state in constraint_rows(solution) if state.startswith("violated")]
-    return solution.message + (f" Violated: {', '.join(violated)}." if violated else "")
+    message, names = solution.message, ", ".join(violated(solution))
+    return f"{message} Violated: {names}." if names and "Left violated" not in message else message
 
 
 def solve(

@@ -65,11 +65,13 @@ class _LargeBlock:
         for start in range(0, len(i), rows):
             part, seen = slice(start, start + rows), slice(start + rows)
             p, q, terms = i[part], j[part], half[part, seen]
-            for first, second in (Li, Rj), (Lj, Ri):
+            # If L = R, the second pair of terms repeats the first.
+            for first, second in [(Li, Rj), (Lj, Ri)][: 1 + (left is not right)]:
                 terms += first[p, seen] * second[q, seen]
                 terms += first[q, seen] * second[p, seen]
             terms[:, start:] /= 2
         found = self._values @ np.ascontiguousarray((self._values @ half).T)
+        found *= 1 + (left is right)
         whole = len(self._variables) == len(matrix)
         matrix[... if whole else np.ix_(self._variables, self._variables)] += found + found.T
 

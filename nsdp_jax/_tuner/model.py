@@ -112,9 +112,8 @@ class _Cone:
         return self.second_order_term(ds, self.Z.view(float))
 
     def second_order_term(self, ds: np.ndarray, dz: np.ndarray) -> np.ndarray:
-        return hermitian_part(_product(self.inverse, ds.view(complex), dz.view(complex))).view(
-            float
-        )
+        product = _product(self.inverse, ds.view(complex), dz.view(complex))
+        return (product if self.shape[1] == 1 else hermitian_part(product)).view(float)
 
     def longest_steps(self, ds: np.ndarray, dz: np.ndarray, limits: np.ndarray) -> np.ndarray:
         scaled = _product(self.roots, np.array([ds, dz]).view(complex), self.roots.conj().mT)
@@ -203,6 +202,7 @@ def _off_centre(n: int) -> np.ndarray:
         return 0.05 / n**0.5 * np.asarray(generic((n,), float))
 
 
+@stepping()
 def solve_model(model: Model, radius: float, price: float) -> Step:
     n = model.goals[0].first.shape[-1]
     merit = lambda d: _top(model.goals, d) + price * max(_top(model.limits, d) - 1, 0)
@@ -230,8 +230,7 @@ def solve_model(model: Model, radius: float, price: float) -> Step:
     wanted, error, solved, at = 0.0, np.inf, False, _Residuals.of(cones, cost + bend * x)
     for _ in range(_MOST_STEPS):
         try:
-            with stepping():
-                x, convex = _advance(cones, at, x, bend, wanted / 5)
+            x, convex = _advance(cones, at, x, bend, wanted / 5)
         except np.linalg.LinAlgError:
             break
         wanted = max(_SHARE * abs(before - 1 - cost @ x), _LEAST_GAP)

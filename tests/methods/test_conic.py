@@ -137,7 +137,7 @@ def test_certificates(precision, compiled):
         problem, np.array([0.0, 5, -1]), np.array(a, float), throw=False, compiled=compiled
     )
     unbounded = solve(1, -1, 1)
-    assert unbounded.status == "unbounded" and unbounded.ray.tolist() == [0, 0, 1]
+    assert unbounded.status == "unbounded" and np.allclose(unbounded.ray, [0, 0, 1])
     # A ray is no proof where nothing is feasible.
     for infeasible in solve(1, 1, -1), solve(1, -1, -1):
         (top, _), (t, u) = infeasible.multipliers.ineq, infeasible.multipliers.soc

@@ -53,16 +53,6 @@ class Direction(NamedTuple):
     of_dual: Array  # the multiple of r_d that it removes
 
 
-class _Basis(NamedTuple):
-    """What the predictor and the corrector share."""
-
-    z: Array  # m, with 0 for the equations
-    responded: Array  # W r_p
-    effect: Array  # <r_p, dm> = <effect, v> + <r_p, t>, if dz = t - W J dx
-    feasibility: Array  # the v for the residuals alone
-    centring: Array  # and for t = z alone
-
-
 @dataclasses.dataclass(frozen=True)
 class NewtonEquations:
     """At one point. A vector v holds dx and then -dy, so that the system in it is symmetric."""
@@ -110,12 +100,28 @@ class NewtonEquations:
         return xp.concatenate([self.pull(t), self.cones.equations(self.s)])
 
     @functools.cached_property
-    def _basis(self) -> _Basis:
-        z = self.cones.with_equations(self.cones.equations(self.s), self.m)
-        responded, equations = self.cones.respond(self.primal), self.cones.equations(self.primal)
-        effect = -xp.concatenate([self.pull(responded), equations])
-        rights = xp.stack([effect - xp.concatenate([self.dual, 0 * equations]), self._right(z)])
-        return _Basis(z, responded, effect, *map_rows(self._solved, rights))
+    def _z(self) -> Array:
+        """m, with 0 for the equations."""
+        return self.cones.with_equations(self.cones.equations(self.s), self.m)
+
+    @functools.cached_property
+    def _responded(self) -> Array:
+        return self.cones.respond(self.primal)
+
+    @functools.cached_property
+    def _effect(self) -> Array:
+        """<r_p, dm> = <this, v> + <r_p, t>, if dz = t - W J dx."""
+        return -xp.concatenate([self.pull(self._responded), self.cones.equations(self.primal)])
+
+    @functools.cached_property
+    def _of_residuals(self) -> Array:
+        """The right side that removes r_d and r_p."""
+        return self._effect - xp.concatenate([self.dual, self.cones.equations(self.s)])
+
+    @functools.cached_property
+    def _basis(self) -> Array:
+        """The solutions v for the residuals alone, and for t = z alone."""
+        return map_rows(self._solved, xp.stack([self._of_residuals, self._right(self._z)]))
 
     @property
     def _gap(self) -> Array:
@@ -123,38 +129,48 @@ class NewtonEquations:
 
     def _theta(self, target: Target, solved: Array) -> Array:
         """From the last equation. `solved` is the v for the target alone."""
-        (z, responded, effect, feasibility, centring), (sigma, t, t_kappa) = self._basis, target
-        both = lambda v: self.dual @ v[: len(self.dual)] + effect @ v
-        of_feasibility = both(feasibility) - self.primal @ responded
-        of_centring = both(centring) + self.primal @ z
+        (feasibility, centring), (sigma, t, t_kappa) = self._basis, target
+        both = lambda v: self.dual @ v[: len(self.dual)] + self._effect @ v
+        of_feasibility = both(feasibility) - self.primal @ self._responded
+        of_centring = both(centring) + self.primal @ self._z
         known = both(solved) + (self.primal + self.s) @ t + t_kappa - sigma * self._gap
         slope = self._gap - of_feasibility + 2 * of_centring
         return ((1 - sigma) * of_feasibility - of_centring + known) / slope
 
     def _elastic(self, target: Target, solved: Array) -> tuple[Array, Array]:
         """v, and the multiple of r_p that it removes. With f = 0, dm = -m would remove r_d."""
-        z, responded, effect, feasibility, centring = self._basis
         y = xp.concatenate([0 * self.dual, self.cones.equations(self.m)])
-        primal = feasibility - centring - y
-        known = effect @ (solved + y) + self.primal @ (target.cones - z)
-        multiple = known / (self.primal @ responded - effect @ primal)
+        primal = self._basis[0] - self._basis[1] - y
+        known = self._effect @ (solved + y) + self.primal @ (target.cones - self._z)
+        multiple = known / (self.primal @ self._responded - self._effect @ primal)
         return solved + y + multiple * primal, multiple
+
+    def _embedded(self, target: Target, solved: Array) -> tuple[Array, Array, Array, Array]:
+        """v, theta, and the multiples of r_d and of r_p that they remove."""
+        theta = self._theta(target, solved)
+        theta, of_dual = select(
+            self.elastic,
+            (0 * target.sigma, 1 + 0 * target.sigma),
+            (theta, 1 - target.sigma + theta),
+        )
+        v = solved + of_dual * self._basis[0] - (1 + 2 * theta) * self._basis[1]
+        v, of_primal = when(self.elastic, lambda _: self._elastic(target, solved), (v, of_dual))
+        return v, theta, of_dual, of_primal
 
     def direction(self, target: Target | None) -> Direction:
         """For no target, the predictor."""
-        basis, zero = self._basis, xp.zeros((), self.s.dtype)
-        solved = 0 * basis.centring if target is None else self._solved(self._right(target.cones))
-        target = target or Target(zero, 0 * basis.z, zero)
-        theta, of_dual, d_kappa = zero, zero + 1, zero
-        if self.kappa is not None:
-            theta = select(self.elastic, zero, self._theta(target, solved))
-            of_dual = select(self.elastic, of_dual, 1 - target.sigma + theta)
+        zero, is_predictor = xp.zeros((), self.s.dtype), target is None
+        target = target or Target(zero, 0 * self._z, zero)
+        if self.kappa is None:
+            v = self._solved(self._of_residuals + self._right(target.cones - self._z))
+            theta, of_dual, of_primal, d_kappa = zero, zero + 1, zero + 1, zero
+        else:
+            solved = 0 * self._effect if is_predictor else self._solved(self._right(target.cones))
+            v, theta, of_dual, of_primal = self._embedded(target, solved)
             d_kappa = target.kappa - (1 + theta) * self.kappa
-        v = solved + of_dual * basis.feasibility - (1 + 2 * theta) * basis.centring
-        v, of_primal = when(self.elastic, lambda _: self._elastic(target, solved), (v, of_dual))
         dx, negated_dy = self._split(v)
         ds = self.push(dx) + of_primal * self.primal
-        dz = target.cones - (1 + 2 * theta) * basis.z - self.cones.respond(ds)
+        dz = target.cones - (1 + 2 * theta) * self._z - self.cones.respond(ds)
         return Direction(
             dx, ds, self.cones.with_equations(-negated_dy, dz), d_kappa, theta, of_dual
         )
@@ -173,6 +189,8 @@ class NewtonEquations:
 
     def _whole(self, d: Direction) -> tuple[Array, Array]:
         """Before the division by tau, s and z also change by theta times themselves."""
+        if self.kappa is None:
+            return d.ds, d.dm
         return d.ds + d.theta * self.s, d.dm + d.theta * self.m
 
     def longest_steps(self, d: Direction, most: float) -> Array:

@@ -98,7 +98,7 @@ class Barrier(BarrierStart):
     def _with_next_widths(
         self, subproblem: Subproblem, review: Review, tighten: Array, reduction: Array
     ) -> Subproblem:
-        """delta falls as mu does, or by half to tighten. It is 0 once a matrix is inside its cone."""
+        """delta falls as mu does, or by half to tighten. It is 0 once a matrix is inside."""
         weights, point, size, widths = (
             subproblem.weights,
             subproblem.point,

@@ -51,8 +51,9 @@ def is_centred(progress: Progress, barrier_gap: Array) -> Array:
 
 
 def is_slow(gain: Array, barrier_gap: Array, progress: Progress, least_gain: Array) -> Array:
-    """Whether the last `WINDOW` steps lowered the merit by less than 0.3 m mu. That ends a subproblem
-    in a curved valley, where the Newton decrement can stay large for thousands of steps."""
+    """Whether the last `WINDOW` steps lowered the merit by less than 0.3 m mu. That ends a
+    subproblem in a curved valley, where the Newton decrement can stay large for thousands of steps.
+    """
     gap = xp.maximum(barrier_gap, progress.complementarity / _LAG)
     return gain < xp.maximum(0.3 * gap, least_gain)
 
@@ -84,7 +85,7 @@ def violation_dominates(review: Review) -> Array:
 
 
 def superlinear_reduction(last: Array, review: Review) -> Array:
-    """mu / mu+: twice the last after a quick subproblem, else the least (Waechter and Biegler, 2006).
+    """mu / mu+: twice the last after a quick subproblem, else the least.
 
     Without matrices, a single step earns five times more. Away from the central path a matrix's
     eigenvectors are only as exact as the root of mu, and scalars have none.
@@ -109,22 +110,25 @@ def limited_by_duality_gap(reduction: Array, review: Review) -> Array:
 
 
 def waits_for_stationarity(review: Review) -> Array:
-    """Whether a slow subproblem has an acceptable gap, but not an acceptable gradient. Then mu stays,
-    since beside curved constraints a step's length is in proportion to the root of mu."""
+    """Whether a slow subproblem has an acceptable gap, but not an acceptable gradient. Then mu
+    stays, since beside curved constraints a step's length is in proportion to the root of mu.
+    """
     found, error = review.found, acceptable_error(review.tol)
     lagging = (found.loose_error > error) & (review.barrier_gap < error * found.scales.value)
     return lagging & (review.exit == Exit.SLOW) & (not review.structure.affine_constraints)
 
 
 def damping_strength(order: int) -> float:
-    """The factor 2 m on `Damping`. It must outweigh the barrier's push on a free scale, which is 1 for
-    each eigenvalue (Waechter and Biegler, 2006, section 3.7)."""
+    """The factor 2 m on `Damping`. It must outweigh the barrier's push on a free scale, which is 1
+    for each eigenvalue (Waechter and Biegler, 2006, section 3.7).
+    """
     return 2.0 * order
 
 
 def least_width(mu: Array, size: Array) -> Array:
-    """delta >= eps^(1/3) (mu / F)^(1/2). With no interior the quartic's curvature mu / delta^2 would
-    otherwise grow until all other curvature is lost in its rounding."""
+    """delta >= eps^(1/3) (mu / F)^(1/2). With no interior the quartic's curvature mu / delta^2
+    would otherwise grow until all other curvature is lost in its rounding.
+    """
     return eps(mu) ** (1 / 3) * xp.sqrt(xp.minimum(mu / size, 1))
 
 
@@ -135,14 +139,16 @@ def width_towards_entry(width: Array, entry: Array) -> Array:
 
 
 def spares_equations(equations: Array, limit: Array) -> Array:
-    """Whether a subproblem has diverged in its matrices alone. Then a stays, since the equations may
-    be what pulls the matrices out."""
+    """Whether a subproblem has diverged in its matrices alone. Then a stays, since the equations
+    may be what pulls the matrices out.
+    """
     return xp.all(xp.abs(equations) <= limit / 2)
 
 
 def shifts_equations(review: Review, tighten: Array) -> Array:
-    """Whether v = y, as in the method of multipliers. It waits until m mu < F / 10,000, or until the
-    penalty is tightened with m mu < F: earlier multipliers mostly balance the barrier."""
+    """Whether v = y, as in the method of multipliers. It waits until m mu < F / 10,000, or until
+    the penalty is tightened with m mu < F: earlier multipliers mostly balance the barrier.
+    """
     gap, size = review.barrier_gap, review.found.scales.objective
     return (gap < SETTLED * size) | (tighten & (gap < size))
 
@@ -167,8 +173,9 @@ def reach_of_curved_matrices(size_over_gap: Array) -> Array:
 
 
 def renews_congruence(review: Review) -> Array:
-    """Whether T is to follow the rows' present sizes: while m mu > F / 1000. In the sizes of a distant
-    start every slack looks small, and the barrier would never fade."""
+    """Whether T is to follow the rows' present sizes: while m mu > F / 1000. In the sizes of a
+    distant start every slack looks small, and the barrier would never fade.
+    """
     return review.barrier_gap > LARGE_GAP * review.found.scales.objective
 
 
@@ -180,14 +187,16 @@ def charged_objective(review: Review, start: Evaluation, size: Array) -> Array:
 
 
 def ends_above(review: Review, ceiling: Array) -> Array:
-    """Whether a solved subproblem has f - 2 m mu above the value to beat, so that its path cannot end
-    below that. The method then restarts with a small mu, as in the paper's Algorithm 1."""
+    """Whether a solved subproblem has f - 2 m mu above the value to beat, so that its path cannot
+    end below that. The method then restarts with a small mu, as in the paper's Algorithm 1.
+    """
     found = review.found
     lowest = found.objective - 2 * xp.maximum(review.barrier_gap, found.duality_gap)
     return (review.exit == Exit.SOLVED) & (lowest > ceiling + review.tol * found.scales.value)
 
 
 def feasibility_first(structure: Structure) -> float:
-    """The factor on the first mu if a nonlinear matrix is outside its cone, as it is where phase one
-    has not run. With f a small part of the merit, the first subproblems reduce the violation."""
+    """The factor on the first mu if a nonlinear matrix is outside its cone, as it is where phase
+    one has not run. With f a small part of the merit, the first subproblems reduce the violation.
+    """
     return 1e4 if structure.has_matrices else 1.0

@@ -59,11 +59,14 @@ class Candidate(NamedTuple):
             -1, self.order, self.order
         )
 
-    def directions(self, v: Array, n: int) -> Array:
-        """For each matrix of the stack, the x in which it is v v' and all else is 0."""
-        alone = np.eye(self.count)[..., None, None] * outer(v)
-        flat = self.leaf.pack_real(alone.reshape(self.count, *self.leaf.shape)).astype(v.dtype)
-        return xp.pad(flat, ((0, 0), (self.start, n - self.start - self.leaf.size)))
+    def packed(self, stacks: Any, like: Array) -> Array:
+        """For each of some real stacks, the x in which the variable is that, and all else is 0."""
+        flat = self.leaf.pack_real(stacks.reshape(len(stacks), *self.leaf.shape)).astype(like.dtype)
+        return xp.pad(flat, ((0, 0), (self.start, like.size - self.start - self.leaf.size)))
+
+    def directions(self, v: Array, like: Array) -> Array:
+        """For each matrix of the stack, the x in which it alone is v v'."""
+        return self.packed(np.eye(self.count)[..., None, None] * outer(v), like)
 
 
 def is_matrix(slot: Slot) -> bool:
@@ -177,7 +180,7 @@ def find_metric(oracle: Oracle, x: Array, units: Units) -> tuple[list[Placement]
     vectors = [
         generic((c.count, c.order), x.dtype) * xp.abs(diagonal(c.of(x))) ** 0.5 for c in chosen
     ]
-    along = xp.concatenate([c.directions(v, x.size) for c, v in zip(chosen, vectors, strict=True)])
+    along = xp.concatenate([c.directions(v, x) for c, v in zip(chosen, vectors, strict=True)])
     offset = _OFFSET * generic(x.shape, x.dtype) * units.typical
 
     def changes_at(x: Array) -> list[Array]:

@@ -2,8 +2,10 @@
 
 import functools
 import itertools
+from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
 from jax import Array
 
 from ..._judge.first_order import Assessment
@@ -12,7 +14,7 @@ from ..._model.cones import Cones
 from ..._model.costs import factor_is_affordable, sparsity_may_pay
 from ..._model.oracle import Evaluation, Oracle
 from ..._model.scaling import Units, measure
-from ..._numerics.arrays import eps, with_row
+from ..._numerics.arrays import diagonal, eps, largest, with_row
 from ..._numerics.backend import xp
 from ..._numerics.control import repeat, select, when
 from .. import choice
@@ -28,15 +30,16 @@ from .program import Shift, floored_arrays, shifted_program
 # The most steps from each scale of the start.
 _MOST_STEPS = 100
 # A matrix that must not collapse stays above this fraction of its first value.
-_FLOOR = 0.1
-# The other constraints count as met at this relative violation, and so does a shift t this small.
-_NEARLY = 1e-3
+_FLOOR = 0.01
+# The other constraints count as met at this relative violation, and t does at this fraction of its
+# first value.
+_NEARLY = 1e-4
 
 
 class _Search(NamedTuple):
     tries: Array
     x: Array  # the nearest to feasible so far
-    shortfall: Array  # its t, or its other constraints' violation if that is more
+    shortfall: Array  # t over the first t, or the other constraints' violation if that is more
     log: Log
 
 
@@ -60,22 +63,64 @@ def _units_at(oracle: Oracle, at: Evaluation, units: Units) -> Units:
     return units._replace(typical=typical, rows=scales.rows, objective=scales.objective)
 
 
-def _rescaled(x: Array, chosen: list[Candidate], used: list[Array], scale: Array) -> Array:
-    """With the variables that M holds multiplied by `scale`; or all, if it holds none."""
+def _lifted(oracle: Oracle, x: Array, units: Units) -> Array:
+    """With a multiple of I for each `Symmetric` variable that is 0, if that raises some affine
+    matrix and lowers none.
+    """
+    structure = oracle.structure
+    affine = lambda x: list(
+        itertools.compress(oracle.functions.arrays(x), floored_arrays(structure))
+    )
+    for c in candidates(structure):
+
+        def lift(x: Array, c: Candidate = c) -> Array:
+            identities = c.packed(
+                np.broadcast_to(np.eye(c.order), (1, c.count, c.order, c.order)), x
+            )[0]
+            raised = x + identities * (identities @ units.typical) / xp.sum(identities)
+            changes = [
+                diagonal(xp.real(a - b)) for a, b in zip(affine(raised), affine(x), strict=True)
+            ]
+            return select(
+                (largest(changes) > 0) & (largest(map(xp.negative, changes)) == 0), raised, x
+            )
+
+        x = when(~xp.any(c.of(x) != 0), lift, x)
+    return x
+
+
+def _held(x: Array, chosen: list[Candidate], used: list[Array]) -> Array:
+    """Which entries of x are in M."""
     held = xp.zeros(x.shape, bool)
     for c, on in zip(chosen, used, strict=True):
         own = xp.repeat(on, c.leaf.size // c.count)
         held = held | xp.pad(own, (c.start, x.size - c.start - c.leaf.size))
-    return xp.where(held | ~xp.any(held), scale, 1)
+    return held
 
 
-def _first_shift(oracle: Oracle, x: Array) -> Array:
+def _balancing_scale(shift_at: Callable[[Array], Array], wanted: Array, like: Array) -> Array:
+    """The power of 10 by which P must grow to outweigh G's constant terms. Up to there, each
+    tenfold growth lowers the first t at least fourfold.
+    """
+
+    def grow(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        scale, shift, _ = state
+        following = shift_at(10 * scale)
+        return select(
+            4 * following <= shift, (10 * scale, following, wanted), (scale, shift, ~wanted)
+        )
+
+    one = xp.ones((), like.dtype)
+    return repeat(lambda state: state[2], grow, (one / 10, xp.inf * one, wanted))[0].clip(1)
+
+
+def _first_shift(oracle: Oracle, x: Array, tol: float) -> Array:
     """A t at which every shifted matrix is well inside its cone."""
     shifted = oracle.structure.layout.by_matrix(shifted_arrays(oracle.structure))
     outside = lambda t: (
         ~_holds(oracle.functions.constraints(xp.append(x, t)), shifted) & (t < 1 / eps(t))
     )
-    return 2 * repeat(outside, lambda t: 2 * t, xp.full((), 4 * _NEARLY, x.dtype))
+    return 2 * repeat(outside, lambda t: 2 * t, xp.full((), tol / _NEARLY / 100, x.dtype))
 
 
 def _has_entered(at: Evaluation, found: Assessment) -> Array:
@@ -86,7 +131,7 @@ def _minimise_shift(
     oracle: Oracle, x: Array, units: Units, tol: float, limit: Array, log: Log
 ) -> tuple[Array, Array, Log]:
     """The last x, and its shortfall."""
-    dense, t = factor_is_affordable(oracle.structure), _first_shift(oracle, x)
+    dense, t = factor_is_affordable(oracle.structure), _first_shift(oracle, x, tol)
     if dense and not sparsity_may_pay(oracle.structure):
         oracle = oracle.keeping_jacobian(xp.append(x, t))
     start, one = oracle.at(xp.append(x, t)), xp.ones((), x.dtype)
@@ -103,28 +148,39 @@ def _minimise_shift(
     end = loop.run(Warm.cold(oracle.structure), best, xp.inf * one, log, xp.array(RUNNING))
     point = end.subproblem.point
     violation = xp.where(end.claim == Claim.MINIMUM, -xp.inf, point.violation(units.rows.eq))
-    return point.at.x[:-1], xp.maximum(point.at.x[-1], violation), end.log
+    return point.at.x[:-1], xp.maximum(point.at.x[-1] / t, violation), end.log
 
 
 def find_feasible_point(task: Task, state: State) -> State:
     """Move the start to the point that is found. If there is none, the main loop begins with
     restoration, from the nearest. But where t comes close to 0, the constraints may just have no
     interior, and the start stays."""
-    oracle, structure, units, x0 = task.oracle, task.structure, state.units, state.start.x
+    oracle, structure, units = task.oracle, task.structure, state.units
+    x0 = _lifted(oracle, state.start.x, units)
     chosen, (metric, used) = candidates(structure), find_metric(oracle, x0, units)
 
     def floor(array: Array) -> Array:
         stack = array.reshape(-1, *array.shape[-2:])
         return xp.where(is_definite(stack)[:, None, None], _FLOOR * stack, 0).reshape(array.shape)
 
-    def attempt(search: _Search) -> _Search:
-        factors = _rescaled(x0, chosen, used, xp.asarray(SCALES, x0.dtype)[search.tries])
-        x = xp.where(
-            oracle.is_within_fences(oracle.functions.constraints(factors * x0)), factors * x0, x0
-        )
+    def problem_from(x: Array) -> Oracle:
         arrays = itertools.compress(oracle.functions.arrays(x), floored_arrays(structure))
         shift = Shift(metric, used, [_FLOOR * c.of(x) for c in chosen], list(map(floor, arrays)))
-        shifted = Oracle(oracle.functions.derived(functools.partial(shifted_program, shift=shift)))
+        return Oracle(oracle.functions.derived(functools.partial(shifted_program, shift=shift)))
+
+    held = _held(x0, chosen, used)
+    shift_at = functools.partial(_first_shift, problem_from(x0), tol=task.tol)
+    balance = _balancing_scale(
+        lambda scale: shift_at(xp.where(held, scale * x0, x0)), xp.any(held), x0
+    )
+
+    def attempt(search: _Search) -> _Search:
+        factors = xp.where(
+            held | ~xp.any(held), balance * xp.asarray(SCALES, x0.dtype)[search.tries], 1
+        )
+        inside = oracle.is_within_fences(oracle.functions.constraints(factors * x0))
+        factors = xp.where(inside, factors, 1)
+        x, shifted = factors * x0, problem_from(factors * x0)
         own = units._replace(typical=factors * units.typical, natural=factors * units.natural)
         limit = xp.minimum(task.max_steps, search.log.inner_steps + _MOST_STEPS)
         x, shortfall, log = _minimise_shift(shifted, x, own, task.tol, limit, search.log)
