@@ -71,7 +71,7 @@ def _applications(settings: Settings) -> Iterator[Trial]:
 
 
 def _classics(_: Settings) -> Iterator[Trial]:
-    for case in map(classic_problems.PROBLEMS.get, classic_problems.TUNED):
+    for case in (classic_problems.PROBLEMS[name] for name in classic_problems.TUNED):
         solved = lambda sol, case=case: (
             bool(sol.success) and classics.is_kkt_point(case, np.asarray(sol.x))
         )
@@ -81,7 +81,7 @@ def _classics(_: Settings) -> Iterator[Trial]:
 def _bilinear(_: Settings) -> Iterator[Trial]:
     for family in bilinear.TUNED:
         for draw in (family(np.random.default_rng(seed)) for seed in range(4)):
-            yield Trial(draw[:3], lambda sol, draw=draw: bilinear.word_for(draw, sol) == "solved")
+            yield Trial(draw[:3], functools.partial(_is_best, draw))
 
 
 def _textbook(settings: Settings) -> Iterator[Trial]:
@@ -103,8 +103,13 @@ def _builders(_: Settings) -> Iterator[Trial]:
 
 
 def _sparse(_: Settings) -> Iterator[Trial]:
-    for make, size, *_ in (*sparse_problems.CASES.values(), sparse_problems.OTHERS["convoy"]):
+    cases: Any = *sparse_problems.CASES.values(), sparse_problems.OTHERS["convoy"]
+    for make, size in (case[:2] for case in cases):
         yield Trial(make(size).instance, _is_successful)
+
+
+def _is_best(draw: bilinear.Draw, sol: nsdp.Solution) -> bool:
+    return bilinear.word_for(draw, sol) == "solved"
 
 
 def _is_successful(sol: nsdp.Solution) -> bool:

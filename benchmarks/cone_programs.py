@@ -270,7 +270,7 @@ def _row(make: Callable[..., Case]) -> Row:
         for name, x in sol.x.items()
     }
     objective, constraints = case.model(cp, variables)
-    model = cp.Problem(cp.Minimize(objective), constraints)
+    model: Any = cp.Problem(cp.Minimize(objective), constraints)
     options = {"tol_gap_abs": TOL, "tol_gap_rel": TOL, "tol_feas": TOL, "warm_start": False}
     # Clarabel's own time, with its setup. CVXPY's conversion is left out.
     seconds, best = harness.fastest(

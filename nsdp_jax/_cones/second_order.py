@@ -11,8 +11,9 @@ A basis is stored as (s_1, s_2, p), and is diag(s) times that frame.
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -20,7 +21,7 @@ from jax.typing import ArrayLike
 from .._numerics.arrays import matmul, tiny
 from .._numerics.backend import xp
 from .._numerics.linalg import eigh
-from .base import Cone
+from .base import Cone, Rotation
 from .nonnegative import Nonnegative
 
 _ROOT_2 = math.sqrt(2)
@@ -77,7 +78,23 @@ def _idempotent(p: Array) -> Array:
     return _stored(0.5 + 0 * p[..., :1], p / 2)
 
 
-class _TwoFrames(NamedTuple):
+class _LowRank(Rotation):
+    """What follows from `rotate`, `restore` and `expansion`."""
+
+    def rotate_rows(self, rows: Array) -> Array:
+        return self.rotate(rows.swapaxes(0, 1)).swapaxes(0, 1)
+
+    def responder(self, weights: Array) -> Callable[[Array], Array]:
+        return lambda change: self.restore(weights * self.rotate(change))
+
+    def entry_weights(self, weights: Array) -> Array:
+        entries, vectors, factors = self.expansion(weights)
+        return xp.abs(entries + xp.sum(factors[..., None] * vectors**2, 1))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _TwoFrames(_LowRank):
     """A `Pairing`. P and Q differ by a rotation in one plane, where w has the direction `normal`.
 
     A rotated element holds the 2 x 2 matrix P' dG Q of that plane, and then the rest of w.
@@ -107,18 +124,8 @@ class _TwoFrames(NamedTuple):
     def rotate(self, change: Array) -> Array:
         return self._from_right(_reflected(self.right, _scaled(self.scale, change)))
 
-    def rotate_rows(self, rows: Array) -> Array:
-        return self.rotate(rows.swapaxes(0, 1)).swapaxes(0, 1)
-
     def restore(self, rotated: Array) -> Array:
         return _scaled(self.scale, _reflected(self.right, self.to_right(rotated)))
-
-    def responder(self, weights: Array) -> Callable[[Array], Array]:
-        return lambda change: self.restore(weights * self.rotate(change))
-
-    def entry_weights(self, weights: Array) -> Array:
-        entries, vectors, factors = self.expansion(weights)
-        return xp.abs(entries + xp.sum(factors[..., None] * vectors**2, 1))
 
     def expansion(self, weights: Array) -> tuple[Array, Array, Array]:
         """Outside the plane's three dimensions the form is a multiple of the identity."""
@@ -150,7 +157,9 @@ class _TwoFrames(NamedTuple):
         return self._from_right(terms)
 
 
-class _Automorphism(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _Automorphism(_LowRank):
     """A `Scaling`: into the frame p, times diag(s); then the same with q and r."""
 
     p: Array
@@ -161,23 +170,13 @@ class _Automorphism(NamedTuple):
 
     @property
     def inverse(self) -> "_Automorphism":
-        return self._replace(s=1 / self.s, r=1 / self.r)
+        return dataclasses.replace(self, s=1 / self.s, r=1 / self.r)
 
     def rotate(self, change: Array) -> Array:
         return _scaled(self.r, _reflected(self.q, _scaled(self.s, _reflected(self.p, change))))
 
-    def rotate_rows(self, rows: Array) -> Array:
-        return self.rotate(rows.swapaxes(0, 1)).swapaxes(0, 1)
-
     def restore(self, rotated: Array) -> Array:
         return _reflected(self.p, _scaled(self.s, _reflected(self.q, _scaled(self.r, rotated))))
-
-    def responder(self, weights: Array) -> Callable[[Array], Array]:
-        return lambda change: self.restore(weights * self.rotate(change))
-
-    def entry_weights(self, weights: Array) -> Array:
-        entries, vectors, factors = self.expansion(weights)
-        return xp.abs(entries + xp.sum(factors[..., None] * vectors**2, 1))
 
     def expansion(self, weights: Array) -> tuple[Array, Array, Array]:
         """For unit weights. If w = R R' has the eigenvalues a and b, the form has a^2 and b^2 along

@@ -100,7 +100,7 @@ class Compressed:
 
     def __init__(self, structure: Structure, stacks: list[Any], shapes: list[Any]) -> None:
         """Each of `stacks` is a Jacobian, with a row for each variable."""
-        self._chunk, widths = chunk_size(structure), sum(np.diff(s.indptr) for s in stacks)
+        self._chunk, widths = chunk_size(structure), np.sum([np.diff(s.indptr) for s in stacks], 0)
         product = product_cost(structure) + FETCH * np.sum(widths) / 8
 
         def split(limit: int) -> tuple[float, np.ndarray, list[_Entries]]:

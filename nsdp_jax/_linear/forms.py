@@ -1,5 +1,7 @@
 """Which form of the Newton system a problem gets."""
 
+from collections.abc import Callable
+
 from .._model.oracle import Evaluation, Oracle
 from .dense import WholeJacobian
 from .eliminated import Eliminated
@@ -7,7 +9,7 @@ from .kkt import KKT
 from .schur import SchurComplement
 from .sparse.form import SparseFactor
 
-FORMS = {
+FORMS: dict[str, Callable[[Oracle, Evaluation], KKT]] = {
     "dense": lambda oracle, _: WholeJacobian(oracle),
     "schur": SchurComplement,
     "sparse": lambda oracle, _: SparseFactor(oracle),
@@ -25,4 +27,4 @@ def name_of_form(oracle: Oracle, may_eliminate: bool = False) -> str:
 
 
 def analysed(oracle: Oracle, at: Evaluation, may_eliminate: bool = False) -> KKT:
-    return FORMS[name_of_form(oracle, may_eliminate)](oracle, at)  # type: ignore[operator]
+    return FORMS[name_of_form(oracle, may_eliminate)](oracle, at)

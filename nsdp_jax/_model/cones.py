@@ -181,6 +181,11 @@ class Slot:
         return cls(kind == "eq", leaf.shape, jnp.iscomplexobj(leaf), group)
 
     @property
+    def is_matrix(self) -> bool:
+        """Whether the user's array is a stack of square matrices, of order 2 or more."""
+        return self.group is not None and self.group.cone.update_rank is None
+
+    @property
     def count(self) -> int:
         """How many elements of its cone, or real equations, the array holds."""
         size = math.prod(self.shape)

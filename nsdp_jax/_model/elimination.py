@@ -14,7 +14,7 @@ from .cones import Group, evaluate_constraints, evaluate_objective
 from .costs import elimination_pays
 from .problem import Problem
 from .structure import Structure
-from .variables import Variables, is_number
+from .variables import Variables
 
 
 def _marked(structure: Structure, variables: Variables, own: dict[int, int]) -> Structure:
@@ -42,56 +42,53 @@ def _passed_through(function: Callable[[list[Any]], list[Any]], leaves: list[Any
     ]
 
 
+def _pays(structure: Structure, variables: Variables, own: dict[int, int]) -> bool:
+    marked = _marked(structure, variables, own)
+    shapes = zip(marked.shapes.stacks, marked.layout.groups, strict=True)
+    others = marked.entries - sum(math.prod(stack.shape) for stack, group in shapes if group.own)
+    return elimination_pays(structure, int(marked.eliminated_variables.sum()), others)
+
+
+def _paired(
+    structure: Structure, variables: Variables, fits: Callable[[int, int], bool]
+) -> dict[int, int]:
+    """Each `Symmetric` variable with the first matrix of its shape that `fits` it."""
+    own: dict[int, int] = {}
+    for j, leaf in enumerate(variables.leaves):
+        if leaf and leaf.symmetric and leaf.size:
+            slots = enumerate(structure.layout.slots)
+            alike = (
+                i
+                for i, s in slots
+                if s.is_matrix and (s.shape, s.complex) == (leaf.shape, leaf.complex)
+            )
+            own.update(dict.fromkeys([i for i in alike if i not in own and fits(i, j)][:1], j))
+    return own
+
+
 def with_elimination(
     structure: Structure, problem: Problem, variables: Variables, like: PyTree, args: PyTree
 ) -> Structure:
     """The structure with such variables marked. f must be affine in them."""
-    slots = structure.layout.slots
-    matrices = [i for i, slot in enumerate(slots) if slot.group and slot.group.cone.order > 1]
-    places = [i for i, leaf in enumerate(variables.leaves) if leaf and leaf.symmetric and leaf.size]
-    fits = lambda i, j: (
-        (slots[i].shape, slots[i].complex)
-        == (variables.leaves[j].shape, variables.leaves[j].complex)
-    )  # type: ignore[union-attr]
     # The shapes rule most problems out, and then nothing is traced.
-    hoped = [i for i in matrices if any(fits(i, j) for j in places)]
-    most = sum(variables.leaves[j].size for j in places)  # type: ignore[union-attr]
-    least = structure.entries - sum(
-        slots[i].count * math.prod(slots[i].group.cone.shape) for i in hoped
-    )  # type: ignore[union-attr]
-    if not (structure.is_conic and structure.forward and elimination_pays(structure, most, least)):
+    possible = structure.is_conic and structure.forward
+    if not (
+        possible and _pays(structure, variables, _paired(structure, variables, lambda *_: True))
+    ):
         return structure
 
-    leaves, tree = jax.tree.flatten(
-        jax.tree.map(lambda a: jnp.asarray(a) if is_number(a) else a, like)
-    )
+    leaves, tree = jax.tree.flatten(like)
+    numbers = [j for j, leaf in enumerate(variables.leaves) if leaf]
 
-    def at(chosen: list[int], values: list[Any]) -> PyTree:
-        given = dict(zip(chosen, values, strict=True))
-        return jax.tree.unflatten(tree, [given.get(i, leaf) for i, leaf in enumerate(leaves)])
+    def x(values: list[Any]) -> PyTree:
+        given = dict(zip(numbers, values, strict=True))
+        return jax.tree.unflatten(tree, [given.get(j, leaf) for j, leaf in enumerate(leaves)])
 
-    numbers = [i for i, leaf in enumerate(variables.leaves) if leaf]
-    start = [leaves[i] for i in numbers]
-    arrays = lambda values: jax.tree.leaves(
-        evaluate_constraints(problem, at(numbers, values), args)
+    start = [jnp.asarray(leaves[j]) for j in numbers]
+    sources = _passed_through(
+        lambda v: jax.tree.leaves(evaluate_constraints(problem, x(v), args)), start
     )
-    sources = _passed_through(arrays, start)
-    gradient = jax.grad(lambda values: evaluate_objective(problem, at(numbers, values), args))
-    curved = dependence(gradient, start)
-    own: dict[int, int] = {}
-    for i in matrices:
-        source = sources[i]
-        if (
-            source is not None
-            and not curved[source]
-            and numbers[source] in set(places) - set(own.values())
-        ):
-            own[i] = numbers[source]
-    marked = _marked(structure, variables, own)
-    shapes = zip(marked.shapes.stacks, marked.layout.groups, strict=True)
-    others = marked.entries - sum(math.prod(stack.shape) for stack, group in shapes if group.own)
-    return (
-        marked
-        if elimination_pays(structure, marked.eliminated_variables.sum(), others)
-        else structure
-    )
+    curved = dependence(jax.grad(lambda v: evaluate_objective(problem, x(v), args)), start)
+    fits = lambda i, j: sources[i] == numbers.index(j) and not curved[numbers.index(j)]
+    own = _paired(structure, variables, fits)
+    return _marked(structure, variables, own) if _pays(structure, variables, own) else structure

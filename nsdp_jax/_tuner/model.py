@@ -111,7 +111,7 @@ class _Cone:
     def respond(self, ds: np.ndarray) -> np.ndarray:
         return self.second_order_term(ds, self.Z.view(float))
 
-    def second_order_term(self, ds: np.ndarray, dz: np.ndarray) -> np.ndarray:
+    def second_order_term(self, ds: np.ndarray, dz: np.ndarray) -> Any:
         product = _product(self.inverse, ds.view(complex), dz.view(complex))
         return (product if self.shape[1] == 1 else hermitian_part(product)).view(float)
 
@@ -173,8 +173,10 @@ def _advance(cones: list[_Cone], at: _Residuals, x: np.ndarray, bend: Any, least
     stacks: Any = cones
     product = Product(0, [c.shape for c in cones], stacks, order)
     solve = lambda r, e: (lapack.dpotrs(factor, r)[0], e)
-    operators: Any = at.J.dot, at.J.T.dot, None
-    equations = NewtonEquations(*operators, at.dual, at.primal, at.s, at.z, product, solve)
+    unused: Any = None  # only refinement takes products with the Hessian
+    equations = NewtonEquations(
+        at.J.dot, at.J.T.dot, unused, at.dual, at.primal, at.s, at.z, product, solve
+    )
     # The gap must not fall far below the residuals, or the steps crawl along a curved boundary.
     floor: Any = max((0.02 if convex else 0.3) * gap, min(gap, 0.3 * at.worth), least)
     target = equations.target(floor)[0]

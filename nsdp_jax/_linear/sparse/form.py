@@ -4,11 +4,10 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
 from ..._model.cones import Cones
 from ..._model.curvature import Form
 from ..._model.oracle import Evaluation, Oracle
+from ..._numerics.backend import xp
 from ..._numerics.linalg import rounding_of_entries
 from ..kkt import Condensed, Factorisation, Factors
 from .factor import Factor, Matrix, Pencil
@@ -37,7 +36,7 @@ class SparseSystem(Condensed):
             return dx, extra * (e - transpose @ dx)
 
         transpose = self.equations.T
-        return Factorisation(factor.is_positive_definite, solve)
+        return Factorisation(xp.asarray(factor.is_positive_definite), solve)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,9 +50,7 @@ class SparseFactor:
     def is_semidefinite(self, at: Evaluation, hessian: Any) -> Any:
         functions: Any = self.oracle.functions
         alone = functions.assemble(at.x, hessian, None)[0]
-        return Factor(
-            alone.padded(rounding_of_entries(np.asarray(alone.diagonal())))
-        ).is_positive_definite
+        return Factor(alone.padded(rounding_of_entries(alone.diagonal()))).is_positive_definite
 
     def build(self, at: Evaluation, hessian: Any, form: Form, factors: Factors) -> SparseSystem:
         functions: Any = self.oracle.functions

@@ -34,7 +34,7 @@ class Guess(NamedTuple):
 def needs_second_order_correction(structure: Structure, primal_dual: bool) -> bool:
     """With curved equations; or with curved scalar inequalities, under a barrier."""
     scalars = primal_dual and any(curved.any() for curved in structure.curved_scalars)
-    return structure.curved_equations.any() or scalars
+    return bool(structure.curved_equations.any()) or scalars
 
 
 def factored_step(

@@ -20,8 +20,8 @@ def remeasured(subproblem: Subproblem, found: Assessment, units: Units) -> Subpr
     fresh = rows.map(xp.reciprocal).stacks
     weights = weights._replace(
         congruence=tuple(
-            xp.where(k.width == 0, *pair)
-            for k, *pair in zip(weights.kernels, fresh, weights.congruence, strict=True)
+            xp.where(k.width == 0, new, old)
+            for k, new, old in zip(weights.kernels, fresh, weights.congruence, strict=True)
         )
     )
     if duals is not None:

@@ -5,13 +5,13 @@ rows, the change in G along P = v v' has E' v in its range, for every v. That ho
 for P - A P A', and for each of P's blocks in a Schur complement. It is tested for one generic v.
 """
 
+import dataclasses
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
 
-from ..._model.cones import Slot
 from ..._model.oracle import Oracle
 from ..._model.scaling import Units
 from ..._model.structure import Structure
@@ -40,7 +40,8 @@ class Placement(NamedTuple):
         return self.constant + self.weights * entries[self.places]
 
 
-class Candidate(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Candidate:
     """A `Symmetric` variable, as a stack."""
 
     start: int  # in x
@@ -69,14 +70,10 @@ class Candidate(NamedTuple):
         return self.packed(np.eye(self.count)[..., None, None] * outer(v), like)
 
 
-def is_matrix(slot: Slot) -> bool:
-    return slot.group is not None and slot.group.cone.update_rank is None
-
-
 def shifted_arrays(structure: Structure) -> list[bool]:
     """Which of the user's arrays get the shift: the nonlinear matrices with no mark `Interior`."""
     flags = zip(structure.layout.slots, structure.curved, structure.interior, strict=True)
-    return [is_matrix(slot) and curved and not marked for slot, curved, marked in flags]
+    return [slot.is_matrix and curved and not marked for slot, curved, marked in flags]
 
 
 def candidates(structure: Structure) -> list[Candidate]:

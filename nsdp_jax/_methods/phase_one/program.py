@@ -13,7 +13,7 @@ from ..._model.program import Program, Traced
 from ..._model.structure import Structure
 from ..._numerics.arrays import hermitian_part
 from ..._numerics.backend import working_dtype
-from .metric import Placement, candidates, entries_of, is_matrix, shifted_arrays
+from .metric import Placement, candidates, entries_of, shifted_arrays
 
 # t may fall this far below 0. M has the size of G's rows.
 LEAST_SHIFT = 0.1
@@ -31,7 +31,7 @@ class Shift(NamedTuple):
 def floored_arrays(structure: Structure) -> list[bool]:
     """The affine matrices. One that holds at the start is kept from collapsing."""
     pairs = zip(structure.layout.slots, structure.curved, strict=True)
-    return [is_matrix(slot) and not curved for slot, curved in pairs]
+    return [slot.is_matrix and not curved for slot, curved in pairs]
 
 
 def _traced(traced: Traced) -> Traced:

@@ -43,7 +43,7 @@ class _Search(NamedTuple):
     log: Log
 
 
-def _holds(values: Cones, shifted: tuple[Array, ...]) -> Array:
+def _holds(values: Cones, shifted: tuple[np.ndarray, ...]) -> Array:
     """Whether the matrices for which `shifted` is true are strictly inside their cones."""
     inside = values.each(lambda cone, g, on: not on.any() or cone.is_interior(g[on[:, 0]]), shifted)
     return xp.all(xp.asarray(inside))
