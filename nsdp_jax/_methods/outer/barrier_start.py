@@ -149,7 +149,7 @@ class BarrierStart:
         return first._replace(memory=first.memory._replace(restarted=xp.array(True)))
 
     def _kernels(self, widths: list[Array], size_over_gap: Array) -> tuple[RelaxedBarrier, ...]:
-        fraction = rules.reach_of_curved_matrices(size_over_gap)
+        fraction = rules.reach_of_curved_matrices(size_over_gap, self.ceiling < xp.inf)
         reach = _REACH * self._extent
         curved = map(np.not_equal, self.structure.curved_matrices, self.structure.curved_scalars)
         pairs = zip(widths, curved, strict=True)

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 from jax import Array
 
-from ..._judge.first_order import Assessment, acceptable_error
+from ..._judge.first_order import Assessment
 from ..._model.cones import inner_product
 from ..._model.oracle import Evaluation
 from ..._model.structure import Structure
-from ..._numerics.arrays import eps, tiny
+from ..._numerics.arrays import eps
 from ..._numerics.backend import xp
 from .base import SETTLED, Exit, Progress
 
@@ -24,8 +24,6 @@ RECENTRING_STEPS = 2
 WINDOW = 40
 # A barrier gap above this fraction of F is large, and one below it is that of a warm start.
 LARGE_GAP = 1e-3
-# The most by which the duality gap may exceed the barrier gap.
-_LAG = 1e3
 
 
 class Review(NamedTuple):
@@ -54,7 +52,7 @@ def is_slow(gain: Array, barrier_gap: Array, progress: Progress, least_gain: Arr
     """Whether the last `WINDOW` steps lowered the merit by less than 0.3 m mu. That ends a
     subproblem in a curved valley, where the Newton decrement can stay large for thousands of steps.
     """
-    gap = xp.maximum(barrier_gap, progress.complementarity / _LAG)
+    gap = xp.maximum(barrier_gap, LARGE_GAP * progress.complementarity)
     return gain < xp.maximum(0.3 * gap, least_gain)
 
 
@@ -94,28 +92,6 @@ def superlinear_reduction(last: Array, review: Review) -> Array:
     quick = (progress.steps <= RECENTRING_STEPS) & ~progress.on_boundary
     faster = 2 * xp.where(progress.steps <= 1, haste, 1) * last
     return xp.where(quick, xp.minimum(faster, haste * MOST_REDUCTION), LEAST_REDUCTION)
-
-
-def limited_by_tolerance(reduction: Array, review: Review) -> Array:
-    """Beyond the least reduction, m mu falls only to a fifth of its tolerance."""
-    needed = LEAST_REDUCTION * review.barrier_gap / review.gap_tolerance
-    return xp.clip(needed, LEAST_REDUCTION, reduction)
-
-
-def limited_by_duality_gap(reduction: Array, review: Review) -> Array:
-    """m mu stays above <Z, [G]_+> / 1000, so that the iterate stays in a wide neighbourhood of the
-    path (Wright, 1997, chapter 5)."""
-    slack_part = review.found.duality_gap - review.found.infeasibility_cost
-    return xp.clip(_LAG * review.barrier_gap / (slack_part + tiny(reduction)), 1, reduction)
-
-
-def waits_for_stationarity(review: Review) -> Array:
-    """Whether a slow subproblem has an acceptable gap, but not an acceptable gradient. Then mu
-    stays, since beside curved constraints a step's length is in proportion to the root of mu.
-    """
-    found, error = review.found, acceptable_error(review.tol)
-    lagging = (found.loose_error > error) & (review.barrier_gap < error * found.scales.value)
-    return lagging & (review.exit == Exit.SLOW) & (not review.structure.affine_constraints)
 
 
 def damping_strength(order: int) -> float:
@@ -166,10 +142,14 @@ def first_equation_weight(weight: Array, residuals: Array, barrier_gap: Array) -
     return weight / xp.maximum(xp.sum(weight * residuals**2) / 2 / barrier_gap, 1)
 
 
-def reach_of_curved_matrices(size_over_gap: Array) -> Array:
-    """The factor clip(F / (1000 m mu), 0.01, 1) on the slack at which a nonlinear matrix's barrier
-    fades. Its push could send x into a valley that leads to infinity."""
-    return xp.clip(LARGE_GAP * size_over_gap, 0.01, 1)
+def reach_of_curved_matrices(size_over_gap: Array, feasible_start: Array) -> Array:
+    """The factor clip(F / (1000 m mu), 0.003, 1) on the slack where a curved matrix's barrier
+    fades.
+
+    From a distant feasible start, its push can send x into a valley that leads to infinity. From
+    any other start the factor is 1, which takes a third fewer steps.
+    """
+    return xp.where(feasible_start, xp.clip(LARGE_GAP * size_over_gap, 0.003, 1), 1)
 
 
 def renews_congruence(review: Review) -> Array:
