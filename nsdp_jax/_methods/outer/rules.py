@@ -143,13 +143,13 @@ def first_equation_weight(weight: Array, residuals: Array, barrier_gap: Array) -
 
 
 def reach_of_curved_matrices(size_over_gap: Array, feasible_start: Array) -> Array:
-    """The factor clip(F / (1000 m mu), 0.003, 1) on the slack where a curved matrix's barrier
+    """The factor clip(F / (1000 m mu), 0.001, 1) on the slack where a curved matrix's barrier
     fades.
 
     From a distant feasible start, its push can send x into a valley that leads to infinity. From
     any other start the factor is 1, which takes a third fewer steps.
     """
-    return xp.where(feasible_start, xp.clip(LARGE_GAP * size_over_gap, 0.003, 1), 1)
+    return xp.where(feasible_start, xp.clip(LARGE_GAP * size_over_gap, 0.001, 1), 1)
 
 
 def renews_congruence(review: Review) -> Array:
