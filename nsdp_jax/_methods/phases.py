@@ -7,7 +7,7 @@ After each review the first row that applies gives what comes next.
 | the point is `polished`, and its curvature has been checked           | success  |
 | it is `polished`; or it is the first to pass, with `certify_first`    | `CHECK`  |
 | polishing is over, and an earlier point was certified                 | success  |
-| it lacks only a little stationarity, for at most `finishing_steps`    | `FINISH` |
+| it lacks only stationarity, for at most `finishing_steps`             | `FINISH` |
 | otherwise                                                             | `PATH`   |
 
 The loop itself enters `REFUTE`, for one review.
@@ -20,7 +20,7 @@ from typing import NamedTuple
 
 from jax import Array
 
-from .._judge.first_order import Assessment, Tests, acceptable_error
+from .._judge.first_order import Assessment, Tests
 from .._judge.verdict import passes_first_order
 from .._numerics.backend import xp
 from .stopping import Best
@@ -81,8 +81,7 @@ def next_phase(
         eligible
         & found.relative.feasible
         & found.relative.complementary
-        & (found.dual_error < acceptable_error(tol))
-        & ((absolute.feasible & absolute.complementary) | polishing_over)
+        & ((absolute.feasible & absolute.complementary) | polishing_over | ~best.certified)
         & (monitor.steps_held < finishing_steps)
     )
     phase = xp.where(check, Phase.CHECK, xp.where(finish, Phase.FINISH, Phase.PATH))

@@ -88,7 +88,8 @@ class Barrier(BarrierStart):
         """Also mu / mu+."""
         weights, memory = subproblem.weights, subproblem.memory
         earned = rules.superlinear_reduction(memory.reduction, review)
-        reduction = xp.where(tighten, 1, earned)
+        reduction = rules.limited_by_duality_gap(rules.limited_by_tolerance(earned, review), review)
+        reduction = xp.where(tighten | rules.waits_for_stationarity(review), 1, reduction)
         least_gain = SETTLED / 4 * review.found.scales.value
         memory = memory._replace(reduction=earned, gain=0 * earned, least_gain=least_gain)
         weights = weights._replace(factor=weights.factor / reduction)

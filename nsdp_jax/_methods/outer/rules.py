@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 from jax import Array
 
-from ..._judge.first_order import Assessment
+from ..._judge.first_order import Assessment, acceptable_error
 from ..._model.cones import inner_product
 from ..._model.oracle import Evaluation
 from ..._model.structure import Structure
-from ..._numerics.arrays import eps
+from ..._numerics.arrays import eps, tiny
 from ..._numerics.backend import xp
 from .base import SETTLED, Exit, Progress
 
@@ -24,6 +24,8 @@ RECENTRING_STEPS = 2
 WINDOW = 40
 # A barrier gap above this fraction of F is large, and one below it is that of a warm start.
 LARGE_GAP = 1e-3
+# The most by which the duality gap may exceed the barrier gap.
+_LAG = 1e3
 
 
 class Review(NamedTuple):
@@ -52,7 +54,7 @@ def is_slow(gain: Array, barrier_gap: Array, progress: Progress, least_gain: Arr
     """Whether the last `WINDOW` steps lowered the merit by less than 0.3 m mu. That ends a
     subproblem in a curved valley, where the Newton decrement can stay large for thousands of steps.
     """
-    gap = xp.maximum(barrier_gap, LARGE_GAP * progress.complementarity)
+    gap = xp.maximum(barrier_gap, progress.complementarity / _LAG)
     return gain < xp.maximum(0.3 * gap, least_gain)
 
 
@@ -92,6 +94,28 @@ def superlinear_reduction(last: Array, review: Review) -> Array:
     quick = (progress.steps <= RECENTRING_STEPS) & ~progress.on_boundary
     faster = 2 * xp.where(progress.steps <= 1, haste, 1) * last
     return xp.where(quick, xp.minimum(faster, haste * MOST_REDUCTION), LEAST_REDUCTION)
+
+
+def limited_by_tolerance(reduction: Array, review: Review) -> Array:
+    """Beyond the least reduction, m mu falls only to a fifth of its tolerance."""
+    needed = LEAST_REDUCTION * review.barrier_gap / review.gap_tolerance
+    return xp.clip(needed, LEAST_REDUCTION, reduction)
+
+
+def limited_by_duality_gap(reduction: Array, review: Review) -> Array:
+    """m mu stays above <Z, [G]_+> / 1000, so that the iterate stays in a wide neighbourhood of the
+    path (Wright, 1997, chapter 5)."""
+    slack_part = review.found.duality_gap - review.found.infeasibility_cost
+    return xp.clip(_LAG * review.barrier_gap / (slack_part + tiny(reduction)), 1, reduction)
+
+
+def waits_for_stationarity(review: Review) -> Array:
+    """Whether a slow subproblem has an acceptable gap, but not an acceptable gradient. Then mu
+    stays, since beside curved constraints a step's length is in proportion to the root of mu.
+    """
+    found, error = review.found, acceptable_error(review.tol)
+    lagging = (found.loose_error > error) & (review.barrier_gap < error * found.scales.value)
+    return lagging & (review.exit == Exit.SLOW) & (not review.structure.affine_constraints)
 
 
 def damping_strength(order: int) -> float:
