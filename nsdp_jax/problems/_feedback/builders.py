@@ -61,13 +61,22 @@ def _coordinates(designs: list[System], start: Start, stable: bool) -> Tree:
     The H-infinity margin shrinks with gamma. From a stabilising start every iterate is strictly
     feasible, so that is enough. From any other, gamma and P could go to 0 together, so a second
     margin stays fixed.
+
+    From a stabilising start the margin is a form in the plant's states alone. Otherwise it would
+    differ between realisations of one controller, and the minimum would not be attained.
     """
     T = start.root
     inverse, identity, margins = np.linalg.inv(T), np.eye(T.shape[-1]), []
     for design, *both in zip(designs, T, inverse, strict=True):
-        design = design.widened(len(identity) - len(design.plant.A)).transformed(*both)
+        states = len(design.plant.A)
+        design = design.widened(len(identity) - states).transformed(*both)
         values, vectors = np.linalg.eigh(dissipation(design, design.close(start.K)[0], identity))
-        margins.append(_MARGIN * (vectors * np.abs(values)) @ vectors.T)
+        root = vectors * np.abs(values) ** 0.5
+        if stable and states < len(identity):
+            # The Schur complement: the least of the form over the controller's states.
+            hidden = np.linalg.qr(root.T @ both[0][:, states:])[0]
+            root = root - root @ hidden @ hidden.T
+        margins.append(_MARGIN * root @ root.T)
     margin = np.stack(margins)
     return {"T": T, "T_inverse": inverse, "margin": margin, "fixed_margin": margin * (not stable)}
 
