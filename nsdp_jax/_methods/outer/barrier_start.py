@@ -79,6 +79,12 @@ class BarrierStart:
         return any(curved.any() for curved in self.structure.curved_matrices)
 
     @property
+    def _curved_matrices(self) -> list[np.ndarray]:
+        """For each stack, which of its members are nonlinear, and not scalar inequalities."""
+        structure = self.structure
+        return list(map(np.not_equal, structure.curved_matrices, structure.curved_scalars))
+
+    @property
     def _extent(self) -> Array | float:
         """The factor on the reach and on the damping's radius. Both terms perturb J' m = 0, which a
         certificate of infeasibility needs."""
@@ -88,9 +94,10 @@ class BarrierStart:
         """T, the start under it, and which matrices are relaxed: those not strictly inside."""
         congruence = tuple(r**-0.5 for r in self.units.rows.stacks)
         point = MeritPoint.of(self.origin, congruence, None)
+        parts = self.structure.interior_matrices, self._curved_matrices, point.spectra
         relaxed = [
-            ~marked & (least_of(t) <= eps(t) ** 0.6)
-            for marked, t in zip(self.structure.interior_matrices, point.spectra, strict=True)
+            ~marked & (least_of(t) <= rules.least_eigenvalue_inside(t, curved))
+            for marked, curved, t in zip(*parts, strict=True)
         ]
         return congruence, point, relaxed
 
@@ -156,8 +163,7 @@ class BarrierStart:
     def _kernels(self, widths: list[Array], size_over_gap: Array) -> tuple[RelaxedBarrier, ...]:
         fraction = rules.reach_of_curved_matrices(size_over_gap, self.ceiling < xp.inf)
         reach = _REACH * self._extent
-        curved = map(np.not_equal, self.structure.curved_matrices, self.structure.curved_scalars)
-        pairs = zip(widths, curved, strict=True)
+        pairs = zip(widths, self._curved_matrices, strict=True)
         return tuple(RelaxedBarrier(w, reach * xp.where(c, fraction, 1) + 2 * w) for w, c in pairs)
 
     def _resumed(self, point: MeritPoint, warm: WarmStart) -> tuple[Array, list[Array], Duals]:

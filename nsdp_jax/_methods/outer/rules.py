@@ -5,7 +5,7 @@ With m eigenvalues, the central path has the duality gap m mu, called the barrie
 kernel's width, and a and v are the equations' weight and shift. F is the size of f.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jax import Array
 
@@ -13,7 +13,7 @@ from ..._judge.first_order import Assessment, acceptable_error
 from ..._model.cones import inner_product
 from ..._model.oracle import Evaluation
 from ..._model.structure import Structure
-from ..._numerics.arrays import eps, tiny
+from ..._numerics.arrays import eps, roundoff, tiny
 from ..._numerics.backend import xp
 from .base import SETTLED, Exit, Progress
 
@@ -40,6 +40,15 @@ class Review(NamedTuple):
     barrier_gap: Array
     gap_tolerance: Array
     tol: float
+
+
+def least_eigenvalue_inside(like: Array, curved: Any) -> Array:
+    """The scaled eigenvalue above which a matrix starts with delta = 0, and so stays in its cone.
+
+    It is eps^0.6, since steps from nearer the boundary are short. For a nonlinear matrix it is the
+    rounding error, since once such a matrix has left its cone it may not return.
+    """
+    return xp.where(curved, roundoff(like), eps(like) ** 0.6)
 
 
 def is_centred(progress: Progress, barrier_gap: Array) -> Array:
