@@ -46,7 +46,7 @@ def forget_compiled_programs():
 def never_switching(monkeypatch, request):
     """A solve's way must not depend on the tests before it. So none switches, unless marked to."""
     if not request.node.get_closest_marker("switching"):
-        monkeypatch.setattr(schedule.Schedule, "code", lambda *_: None)
+        monkeypatch.setattr(schedule.Schedule, "switches", lambda *_: False)
 
 
 @pytest.fixture(

@@ -2,13 +2,14 @@
 
 import math
 import time
+from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from .._host.computation import RunMode
+from .._host.computation import Computation, RunMode
 from .._host.dispatch import refuse_to_step
 from .._host.runner import run_now
 from .._host.stepped import run_stepped
@@ -20,6 +21,7 @@ from .._numerics.backend import frozen, is_traced, stepping, to_host, working_dt
 from .._numerics.compilation import has_values, is_sharded, platform_of, spare_cpu, to_device
 from .._numerics.control import deadline
 from .call import call
+from .measuring import Measuring, operands_of
 from .options import Options
 from .report import (
     UserForm,
@@ -52,6 +54,14 @@ def _any_start(warm: WarmStart | None, structure: Structure) -> WarmStart:
     return jax.tree.map(lambda a: a if a.dtype in (dtype, bool) else a.astype(dtype), warm)
 
 
+def _run(
+    computation: Computation, program: Program, operands: Any, x0: Array, mode: RunMode
+) -> Any:
+    if mode.inlined:  # Python takes the steps, and an accelerator evaluates the functions
+        return run_stepped(computation, program.frozen(), operands, platform_of(x0))
+    return run_now(computation, program.frozen(), operands, mode.switches)
+
+
 def _reported(
     form: UserForm,
     program: Program,
@@ -59,9 +69,12 @@ def _reported(
     solved: FlatSolution,
     options: Options,
     mode: RunMode,
+    interrupted: bool = False,
 ) -> Solution:
     """The `Solution`, from results in NumPy. It has derivatives if the data is traced by `grad`."""
     structure, solver, plain = program.structure, options.solver, to_host(form)
+    operands = operands_of(solved.outcome, interrupted)
+    residuals = _run(Measuring.of(solver), program, operands, x0, mode)
     with stepping():
         outcome = audited_outcome(plain, to_host(solved.outcome))
         point = outcome.x, outcome.multipliers, outcome.objective
@@ -71,7 +84,7 @@ def _reported(
         answer = call(differentiable_answer, form, program, bare, solver, mode.inlined)
     history = outcome.log.rows and call(history_of, form, structure, outcome.log.rows)
     with stepping():
-        solution = solution_of(plain, structure, solver, outcome, solved.residuals, answer, history)
+        solution = solution_of(plain, structure, solver, outcome, residuals, answer, history)
     return to_device(solution, x0)
 
 
@@ -100,13 +113,11 @@ def dispatch_solve(
             refuse_to_step(mode)
         return call(solve_flat, form, program, x0, warm, options, mode, limit)
 
-    task = Solving.of(options), program.frozen(), jax.tree.map(frozen, (x0, warm, limit))
+    operands = jax.tree.map(frozen, (x0, warm, limit))
     try:
         with deadline(stop_at):
-            if mode.inlined:  # Python takes the steps, and an accelerator evaluates the functions
-                solved = run_stepped(*task, platform_of(x0))
-            else:
-                solved = run_now(*task, mode.switches)
+            solved = _run(Solving.of(options), program, operands, x0, mode)
     except CutShort as stop:
-        raise Interrupted(_reported(form, program, x0, stop.solved, options, mode)) from stop
+        solution = _reported(form, program, x0, stop.solved, options, mode, interrupted=True)
+        raise Interrupted(solution) from stop
     return _reported(form, program, x0, solved, options, mode)

@@ -1,6 +1,7 @@
 """One solve: flatten the problem, minimise it, and restore the user's form."""
 
 import dataclasses
+import math
 import warnings
 from typing import Any, NamedTuple
 
@@ -27,6 +28,7 @@ from .._numerics.backend import frozen, tracing, working_dtype
 from .._numerics.compilation import platform_of
 from .._numerics.control import typed_as
 from .call import call
+from .measuring import Measuring, operands_of
 from .options import Options
 from .report import (
     UserForm,
@@ -130,7 +132,9 @@ def solve_flat(
     with tracing():
         solver, structure = options.solver, program.structure
         operands = x0, lax.stop_gradient(warm), max_steps
-        outcome, residuals, _ = perform(Solving.of(options), mode, program.frozen(), *operands)
+        outcome = perform(Solving.of(options), mode, program.frozen(), *operands).outcome
+        untimed = mode._replace(time_limit=math.inf)
+        residuals = perform(Measuring.of(solver), untimed, program.frozen(), *operands_of(outcome))
         outcome = audited_outcome(form, outcome)
         answer = differentiable_answer(form, program, outcome, solver, mode.inlined)
         history = history_of(form, structure, outcome.log.rows)

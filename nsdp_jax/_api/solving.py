@@ -7,41 +7,35 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
-from .._host.computation import Effort
+from .._host.computation import Computation, Effort
 from .._judge.results import CODE
 from .._methods import choice, driver
 from .._methods.driver import Outcome
 from .._methods.history import Log, Observer
 from .._methods.outer.base import WarmStart
-from .._methods.settings import Solver, TrustRegion
 from .._model.cones import Cones, inner_product
-from .._model.costs import FLOPS_IN_A_STEP, sparsity_may_pay, step_cost
-from .._model.optimality import dense_curvature, first_order, lanczos_curvature, sparse_curvature
-from .._model.oracle import Evaluation, Functions, Oracle
+from .._model.costs import FLOPS_IN_A_STEP, step_cost
+from .._model.oracle import Functions, Oracle
 from .._model.program import bounded_entries
 from .._model.structure import Structure
 from .._numerics.backend import is_stepped, working_dtype, xp
 from .._numerics.control import OutOfTime, deadline
 from .options import Options
 from .progress import Bar
-from .solution import Residuals
 
-# Up to this many variables, the exact curvature residual takes negligible time.
-_SMALL = 50
 # Measured interpreter time: beginning and reporting a solve take as long as this many steps, and
 # one step takes as long as this many products with the Hessian.
 _STEPS_IN_A_CALL, _PRODUCTS_IN_A_STEP = 5, 10
 # Matrix-free steps copy every product out of JAX. That doubles their time once the variables and
 # constraints have this many entries.
 _NUMBERS_IN_A_STEP = 15_000
-# The measured time to trace and compile, in steps: the conic method alone, the barrier method, and
-# the stages of a problem that is too large for dense steps.
-_COMPILING_CONIC, _COMPILING, _COMPILING_MATRIX_FREE = 2_000, 2_700, 6_000
+# The measured time to trace and compile one operation, in steps. For the large arrays of
+# matrix-free steps it is twice this.
+_COMPILING = 0.45
 
 
 class FlatSolution(NamedTuple):
     outcome: Outcome
-    residuals: Residuals
     arrays: list[Array]  # the constraints at its x, as the user returns them
 
 
@@ -70,22 +64,10 @@ def _without_absent_bounds(layout: Any, arrays: list[Array], multipliers: Cones)
     return multipliers.like(multipliers.eq, kept)
 
 
-def _curvature(oracle: Oracle, at: Evaluation, outcome: Outcome, solver: Solver) -> Array:
-    structure, found = oracle.structure, (oracle, at, outcome.multipliers, outcome.scales)
-    if structure.sparse and not structure.linear:
-        return sparse_curvature(*found)
-    # The exact curvature needs the whole Jacobian, so it is estimated if the solve did without
-    # that.
-    spared = choice.tries_projection(solver, structure) and structure.size > _SMALL
-    spared = spared or (structure.is_conic and sparsity_may_pay(structure))
-    exactly = choice.may_use_whole_jacobian(solver, structure) and not spared
-    return dense_curvature(*found) if exactly else lanczos_curvature(*found)[0]
-
-
-def _reviewed(oracle: Oracle, outcome: Outcome, solver: Solver, in_full: bool) -> FlatSolution:
-    """The outcome as the user gets it, and its residuals: with curvature, if `in_full`."""
+def _reviewed(oracle: Oracle, outcome: Outcome) -> FlatSolution:
+    """The outcome as the user gets it."""
     outcome.log.show(True, last=True, objective=outcome.objective, violation=outcome.violation)
-    at, arrays = oracle.at(outcome.x), oracle.functions.arrays(outcome.x)
+    at, arrays = oracle.evaluate(outcome.x), oracle.functions.arrays(outcome.x)
     multipliers = _without_absent_bounds(oracle.structure.layout, arrays, outcome.multipliers)
     # The multipliers of a Farkas certificate have an arbitrary scale. It is fixed by -<c, m> = 1.
     conflict = outcome.result == CODE["locally_infeasible"]
@@ -93,16 +75,14 @@ def _reviewed(oracle: Oracle, outcome: Outcome, solver: Solver, in_full: bool) -
     multipliers = multipliers.map(lambda m: m / xp.where(scale > 0, scale, 1))
     log = outcome.log._replace(observer=None)
     outcome = outcome._replace(objective=at.objective, multipliers=multipliers, log=log)
-    least = xp.full((), xp.nan, at.x.dtype)
-    if in_full and isinstance(solver.inner, TrustRegion):
-        least = _curvature(oracle, at, outcome, solver)
-    return FlatSolution(outcome, Residuals(*first_order(oracle, at, multipliers), least), arrays)
+    return FlatSolution(outcome, arrays)
 
 
 @dataclasses.dataclass(frozen=True)
-class Solving:
+class Solving(Computation):
     options: Options = dataclasses.field(compare=False)
     key: Any  # the leaves of `options`, which are quicker to compare
+    parts: int = -1  # see `driver.py`
 
     @classmethod
     def of(cls, options: Options) -> "Solving":
@@ -117,14 +97,12 @@ class Solving:
         log = Log.empty(structure, x0, history_rows, observer)
         arguments = functions, x0, _usable(warm, structure), solver, tol, limit, log
         try:
-            oracle, outcome = driver.minimise(*arguments)
-            with deadline(math.inf):
-                return _reviewed(oracle, outcome, solver, in_full=True)
+            return _reviewed(*driver.minimise(*arguments, self.parts))
         except (OutOfTime, KeyboardInterrupt) as stop:
             if not is_stepped():
                 raise
             with deadline(math.inf):
-                solved = _reviewed(*driver.cut_short(*arguments), solver, in_full=False)
+                solved = _reviewed(*driver.cut_short(*arguments))
             if isinstance(stop, OutOfTime):
                 return solved
             raise CutShort(solved) from stop
@@ -132,7 +110,7 @@ class Solving:
     def like(self, structure: Structure, *operands: Any) -> FlatSolution:
         outcome = Outcome.blank(structure, self.options.solver, self.options.history_rows)
         arrays = structure.layout.arrays(structure.zeros())
-        return FlatSolution(outcome, Residuals(*[outcome.objective] * 4), arrays)
+        return FlatSolution(outcome, arrays)
 
     def effort(self, structure: Structure, result: FlatSolution) -> Effort:
         log, projected = result.outcome.log, result.outcome.projected
@@ -143,10 +121,15 @@ class Solving:
         arithmetic = steps * step_cost(structure, dense) / FLOPS_IN_A_STEP
         return Effort((_STEPS_IN_A_CALL + steps) * copying, arithmetic)
 
-    def compiling_effort(self, structure: Structure) -> float:
-        if not choice.takes_dense_steps(self.options.solver, structure):
-            return _COMPILING_MATRIX_FREE
-        return _COMPILING_CONIC if self.is_regular(structure) else _COMPILING
+    def compiling_effort(self, structure: Structure, parts: int) -> float:
+        dense = choice.takes_dense_steps(self.options.solver, structure)
+        return _COMPILING * (1 if dense else 2) * driver.size_of(structure, parts)
+
+    def limited_to(self, parts: int) -> "Solving":
+        return dataclasses.replace(self, parts=parts)
+
+    def parts_of(self, result: FlatSolution) -> Array:
+        return result.outcome.parts
 
     def is_regular(self, structure: Structure) -> bool:
         return choice.is_conic_alone(self.options.solver, structure)

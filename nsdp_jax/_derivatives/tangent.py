@@ -6,7 +6,7 @@ from typing import Any
 import jax
 from jax import Array
 
-from .._host.computation import Effort
+from .._host.computation import Computation, Effort
 from .._methods.projection.geometry import Projected, may_be_projection
 from .._model.cones import Cones
 from .._model.costs import FLOPS_IN_A_STEP, dense_is_affordable, step_cost
@@ -24,7 +24,7 @@ _STEPS, _COMPILING = 3, 400
 
 
 @dataclasses.dataclass(frozen=True)
-class Tangent:
+class Tangent(Computation):
     dense: bool  # it may use the whole Jacobian
     sparse: bool  # the problem is marked sparse, though its data may not let it be
 
@@ -64,7 +64,7 @@ class Tangent:
         dense = self.dense and not may_be_projection(structure)
         return Effort(_STEPS, _STEPS * step_cost(structure, dense) / FLOPS_IN_A_STEP)
 
-    def compiling_effort(self, structure: Structure) -> float:
+    def compiling_effort(self, structure: Structure, parts: int) -> float:
         return _COMPILING
 
     def is_regular(self, structure: Structure) -> bool:

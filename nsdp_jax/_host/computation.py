@@ -31,8 +31,17 @@ class Computation(Protocol):
 
     def effort(self, structure: Structure, result: Any) -> Effort: ...
 
-    def compiling_effort(self, structure: Structure) -> float:
-        """An estimate of the time to trace and compile the computation, in the unit of `Effort`."""
+    def compiling_effort(self, structure: Structure, parts: int) -> float:
+        """An estimate of the time to trace and compile these parts, in the unit of `Effort`."""
+
+    def limited_to(self, parts: int) -> "Computation":
+        """The computation with only some of its optional parts, given as the bits of an integer."""
+        return self
+
+    def parts_of(self, result: Any) -> Any:
+        """The leaf of a result that says which optional parts it needed, if there are any. The
+        result is valid only if none of them was left out."""
+        return None
 
     def is_regular(self, structure: Structure) -> bool:
         """Whether all members of a batch take about equally many steps."""

@@ -15,10 +15,10 @@ from jax import lax
 
 from .._model.program import Program, Traced
 from .._numerics.backend import stepping, tracing, working_dtype
-from .._numerics.compilation import spare_cpu
+from .._numerics.compilation import TINY, spare_cpu
 from .._numerics.packing import ArrayType, Packing
 from .computation import Computation
-from .schedule import Count, Schedule
+from .schedule import Code, Count, Schedule
 from .stepped import run_stepped
 
 Vectors = Sequence[Any]  # see `Packing`
@@ -41,6 +41,10 @@ def _threads() -> ThreadPoolExecutor:
 def _is_batch_thread() -> bool:
     """A batch inside a member of a batch must not wait for the threads that it occupies."""
     return threading.current_thread().name.startswith(_THREAD_NAME)
+
+
+def _joined(pieces: list[Vectors]) -> Vectors:
+    return pieces[0] if len(pieces) == 1 else list(map(np.concatenate, zip(*pieces, strict=True)))
 
 
 class Runner:
@@ -70,13 +74,16 @@ class Runner:
         self.result_tree: Any
         leaves, self.result_tree = jax.tree.flatten(like)
         self.result = Packing(tuple(map(ArrayType.of, leaves)))
+        indices = jax.tree.unflatten(self.result_tree, range(len(leaves)))
+        self._parts_leaf = computation.parts_of(indices)
         numbers = sum(v.size for v in self.own.vectors() + self.result.vectors())
         self._chunk = int(np.clip(_CHUNK_NUMBERS // numbers, 1, _CHUNK)) if any(mapped) else 1
         self._vectorised = vectorised and bool(self.own.vectors())
-        compiling = computation.compiling_effort(structure) * (
-            _COMPILING_UNDER_VMAP if vectorised else 1
-        )
-        self._schedule = Schedule(traced.remembered("count", Count), compiling, self._lower)
+        factor = _COMPILING_UNDER_VMAP if vectorised else 1
+        compiling = lambda parts: factor * computation.compiling_effort(structure, parts)
+        data = sum(v.size for v in self.shared.vectors() + self.own.vectors())
+        tiny = not vectorised and max(data, structure.size + structure.entries) <= TINY
+        self._schedule = Schedule(traced.remembered("count", Count), compiling, self._lower, tiny)
 
     @classmethod
     def of(
@@ -105,21 +112,23 @@ class Runner:
         data, operands = jax.tree.unflatten(self._tree, [next(sources[m]) for m in self._mapped])
         return Program(self._traced, data), operands
 
-    def traced_member(self, shared: list[Any], own: list[Any]) -> list[Any]:
+    def traced_member(self, shared: list[Any], own: list[Any], parts: int = -1) -> list[Any]:
         """The computation as JAX code, on unpacked leaves. It uses no sparse factor, since XLA has
         none."""
         with tracing():
             program, operands = self._inputs(shared, own)
             program = program.knowing(sparse=False) if program.structure.sparse else program
-            leaves = self.result_tree.flatten_up_to(self._computation(program, *operands))
+            result = self._computation.limited_to(parts)(program, *operands)
+            leaves = self.result_tree.flatten_up_to(result)
             return [jnp.asarray(a, t.dtype) for a, t in zip(leaves, self.result.types, strict=True)]
 
-    def _lower(self) -> Any:
+    def _lower(self, parts: int) -> Any:
         def chunk(count: Any, shared: Vectors, own: Vectors) -> Vectors:
             common = self.shared.unpack(jnp, shared)
 
             def member(rows: Vectors) -> Vectors:
-                return self.result.pack(jnp, self.traced_member(common, self.own.unpack(jnp, rows)))
+                leaves = self.traced_member(common, self.own.unpack(jnp, rows), parts)
+                return self.result.pack(jnp, leaves)
 
             def fill(index: Any, found: Vectors) -> Vectors:
                 rows = member([v[index] for v in own])
@@ -139,6 +148,7 @@ class Runner:
             inputs = self._inputs(self.shared.unpack(np, shared), self.own.unpack(np, own))
         result = run_stepped(self._computation, *inputs)
         if counted:
+            self._schedule.require(int(self._computation.parts_of(result) or 0))
             self._schedule.record(self._computation.effort(self._traced.structure, result))
         with np.errstate(all="ignore"):
             return self.result.pack(np, self.result_tree.flatten_up_to(result), 1)
@@ -149,20 +159,44 @@ class Runner:
         with jax.enable_x64(self._wide), jax.debug_nans(False):
             return [np.asarray(v)[:count] for v in code(np.int32(count), list(shared), padded)]
 
+    def _compiled_batch(
+        self, code: Code, shared: Vectors, own: Vectors, size: int
+    ) -> tuple[Vectors, np.ndarray]:
+        """The packed results, and the indices of the members that need a part which `code`
+        lacks."""
+        chunk = functools.partial(self._compiled, code.executable.result(), shared, own, size)
+        starts = range(0, size, self._chunk)
+        # A large problem's kernels use several threads themselves.
+        parallel = len(starts) > 1 and self._chunk > 1 and not _is_batch_thread()
+        found = _joined(list(_threads().map(chunk, starts) if parallel else map(chunk, starts)))
+        if self._parts_leaf is None:
+            return found, np.arange(0)
+        needed = self.result.array(np, found, self._parts_leaf, size)
+        self._schedule.require(int(np.bitwise_or.reduce(needed)))
+        return found, np.flatnonzero(needed & ~code.parts)
+
+    def _stepped_batch(self, shared: Vectors, own: Vectors, size: int, switches: bool) -> Vectors:
+        """Step through the members, until new compiled code takes over."""
+        pieces: list[Vectors] = []
+        for index in range(size):
+            if switches and self._schedule.switches(size - index, index > 0):
+                pieces.append(self.run(shared, [v[index:] for v in own], size - index, switches))
+                break
+            pieces.append(self._stepped(shared, [v[index] for v in own], switches))
+        return _joined(pieces)
+
     def run(self, shared: Vectors, own: Vectors, size: int, switches: bool) -> Vectors:
         """The packed results, with a row for each member."""
         switches = switches and not self._traced.structure.sparse and spare_cpu() is not None
-        parts: list[Vectors] = []
-        for index in range(size):
-            if code := switches and self._schedule.code(size - index, index > 0):
-                chunk = functools.partial(self._compiled, code, shared, own, size)
-                starts = range(index, size, self._chunk)
-                # A large problem's kernels use several threads themselves.
-                parallel = len(starts) > 1 and self._chunk > 1 and not _is_batch_thread()
-                parts += _threads().map(chunk, starts) if parallel else map(chunk, starts)
-                break
-            parts.append(self._stepped(shared, [v[index] for v in own], switches))
-        return parts[0] if len(parts) == 1 else list(map(np.concatenate, zip(*parts, strict=True)))
+        if not switches or (code := self._schedule.code) is None:
+            return self._stepped_batch(shared, own, size, switches)
+        found, left = self._compiled_batch(code, shared, own, size)
+        if left.size:
+            found = list(map(np.array, found))
+            rows = self._stepped_batch(shared, [v[left] for v in own], left.size, switches)
+            for vector, new in zip(found, rows, strict=True):
+                vector[left] = new
+        return found
 
 
 def run_now(computation: Computation, program: Program, operands: Any, switches: bool) -> Any:

@@ -81,8 +81,9 @@ def _examine_last(case: Case, last: Array, feasible: Array) -> tuple[Array, Arra
     return *found, Nonfinite.of(oracle, at)
 
 
-def decide(case: Case, proposal: Proposal, algebra: Algebra | None) -> Verdict:
-    """Test the proposal, and give its status. With no `algebra`, curvature is not checked."""
+def decide(case: Case, proposal: Proposal, algebra: Algebra | None, explains: bool) -> Verdict:
+    """Test the proposal, and give its status. With no `algebra`, curvature is not checked. Unless
+    the judge `explains`, the only statuses are `successful` and `stalled`."""
     oracle, tol, claim, structure = case.oracle, case.tol, proposal.claim, case.oracle.structure
     at = oracle.at(proposal.x)
     units = with_local_floor(oracle, at, case.units, tol)
@@ -109,15 +110,18 @@ def decide(case: Case, proposal: Proposal, algebra: Algebra | None) -> Verdict:
         curvature = second_order.examine(
             oracle, algebra, at, found, units, tol, wanted, curved_conflict
         )
+    successful = exact & curvature.exact
+    nothing = xp.array(False), xp.nan * at.x, Nonfinite.nothing(structure)
+    if not explains:
+        result = xp.where(successful, CODE["successful"], CODE["stalled"])
+        return Verdict(result, found, *nothing[1:], units, curvature.value, better)
+
     if not structure.affine_constraints:
         search = lambda _: less_violated_point(oracle, at, found, curvature.flat, tol)
         refuted, better = when_any(conflict & curvature.exact, search, (xp.array(False), better))
         conflict = conflict & curvature.exact & ~refuted
-    successful = exact & curvature.exact
-
     ended = (claim != Claim.OUT_OF_TIME) & ~successful & ~conflict
     feasible = found.feasible | (case.ceiling < xp.inf)
-    nothing = xp.array(False), xp.nan * at.x, Nonfinite.nothing(structure)
     last = lambda _: _examine_last(case, proposal.last, feasible)
     unbounded, ray, nonfinite = when_any(ended, last, nothing)
     findings = Findings(

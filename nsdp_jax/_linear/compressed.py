@@ -53,27 +53,32 @@ class _Entries(NamedTuple):
 
 class _LargeBlock:
     def __init__(self, entries: _Entries) -> None:
-        self._variables = np.flatnonzero(np.diff(entries.values.indptr))
+        enters = np.diff(entries.values.indptr) > 0
+        # Adding to scattered places takes several times as long, so it is done only for a few.
+        self._variables = np.flatnonzero(enters | (enters.mean() > 0.5))
         self._entries, self._values = entries, entries.values[self._variables]
 
     def add_to(self, matrix: np.ndarray, left: Any, right: Any) -> None:
         block, i, j, _ = self._entries
         L, R = left[block[0]], right[block[0]]
         Li, Lj, Ri, Rj = (M.take(columns, 1) for M in (L, R) for columns in (i, j))
+        # If L = R, the second pair of terms repeats the first.
+        pairs = [(2 * Li, Rj)] if left is right else [(Li, Rj), (Lj, Ri)]
         # K = half + half'. It is formed a few rows at a time, which stay in the cache.
         half, rows = np.zeros((len(i), len(i))), 1 + _CACHED // len(i)
         for start in range(0, len(i), rows):
             part, seen = slice(start, start + rows), slice(start + rows)
             p, q, terms = i[part], j[part], half[part, seen]
-            # If L = R, the second pair of terms repeats the first.
-            for first, second in [(Li, Rj), (Lj, Ri)][: 1 + (left is not right)]:
+            for first, second in pairs:
                 terms += first[p, seen] * second[q, seen]
                 terms += first[q, seen] * second[p, seen]
             terms[:, start:] /= 2
         found = self._values @ np.ascontiguousarray((self._values @ half).T)
-        found *= 1 + (left is right)
-        whole = len(self._variables) == len(matrix)
-        matrix[... if whole else np.ix_(self._variables, self._variables)] += found + found.T
+        if len(self._variables) < len(matrix):
+            matrix[np.ix_(self._variables, self._variables)] += found + found.T
+        else:
+            matrix += found
+            matrix += found.T
 
 
 class _SmallBlocks:

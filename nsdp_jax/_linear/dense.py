@@ -9,7 +9,7 @@ from jax import Array
 from .._model.cones import Cones
 from .._model.curvature import QuadraticForm, gram, row_products
 from .._model.oracle import Evaluation, Oracle
-from .._numerics.arrays import combine, diagonal, eps, sum_of_squares
+from .._numerics.arrays import combine, diagonal, eps, sum_of_squares, with_diagonal_added
 from .._numerics.backend import xp
 from .._numerics.linalg import (
     cholesky,
@@ -25,7 +25,7 @@ from .kkt import Condensed, Factorisation, Factors
 
 def _factor(matrix: Array, shift: Any, rounding: Array) -> CholeskyFactor:
     shift = shift + rounding * rounding_on_diagonal(diagonal(matrix))
-    return CholeskyFactor(cholesky(matrix + xp.diag(shift)))
+    return CholeskyFactor(cholesky(with_diagonal_added(matrix, shift)))
 
 
 @dataclasses.dataclass(frozen=True)

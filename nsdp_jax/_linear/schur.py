@@ -22,10 +22,10 @@ from .._numerics.control import either, map_in_chunks
 from .._numerics.transforms import zeros_like_result
 from . import pairs, tiled
 from .compressed import Compressed
+from .constant import sparse_jacobian
 from .dense import DenseHessian, DenseSystem, gram_of_cones
 from .kkt import Factors
 from .rows import DenseRows, rows_of
-from .sparse.patterns import Products, by_colours
 
 
 def derivatives(oracle: Oracle, at: Evaluation, part: Callable[[Cones], Any], along: Any) -> Any:
@@ -60,11 +60,7 @@ class SchurComplement(DenseHessian):
             self._jacobian = either(self._pattern.cost >= gram_cost(structure), whole, unused)
 
     def _analyse_stepped(self, at: Evaluation) -> tuple[Any, Any, list[Any]]:
-        functions: Any = self.oracle.functions
-        structure, memo = self.oracle.structure, functions.program.traced.memo
-        products = Products(*functions.products(at.x))
-        coloured = lambda: by_colours(products, np.asarray(at.x), structure.entries, memo)
-        jacobian = functions.keep_jacobian(at.x, coloured)
+        structure, jacobian = self.oracle.structure, sparse_jacobian(self.oracle, np.asarray(at.x))
         ends = np.cumsum([0, *(math.prod(array.shape) for array in structure.shapes.arrays)])
         equations, *stacks = (jacobian[a:b] for a, b in itertools.pairwise(ends))
         shapes, pattern = _among(structure.shapes.stacks, self._paired), None

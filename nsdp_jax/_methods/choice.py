@@ -4,7 +4,7 @@ from jax import Array
 
 from .._linear.forms import name_of_form
 from .._model.costs import dense_is_affordable, factor_is_affordable, sparsity_may_pay
-from .._model.oracle import Evaluation, Oracle
+from .._model.oracle import Evaluation, Functions, Oracle
 from .._model.scaling import Units
 from .._model.structure import Structure
 from .inner.base import Inner
@@ -100,6 +100,14 @@ def keeps_jacobian(solver: Solver, structure: Structure) -> bool:
     """Whether the steps are assembled from the whole Jacobian."""
     sparse = uses_barrier(solver, structure) and sparsity_may_pay(structure)
     return takes_dense_steps(solver, structure) and not (sparse or structure.eliminated)
+
+
+def first_oracle(solver: Solver, functions: Functions, x: Array) -> Oracle:
+    """The oracle that a solve begins with. A projection needs no Jacobian, so if one is tried,
+    later stages form the Jacobian themselves."""
+    oracle, structure = Oracle(functions).within(x), functions.structure
+    keeps = keeps_jacobian(solver, structure) and not tries_projection(solver, structure)
+    return oracle.keeping_jacobian(x) if keeps else oracle
 
 
 def for_dense_steps(oracle: Oracle, x: Array) -> Oracle:

@@ -1,4 +1,9 @@
-"""A solve as a list of stages. Each runs if it applies and no earlier one has proposed a point."""
+"""A solve as a list of stages. Each runs if it applies and no earlier one has proposed a point.
+
+Most solves of one problem use the same few *parts* of the solver, and only those need be compiled.
+A part is a stage, or all that follows a first verdict other than `successful`. A set of parts is an
+integer with a bit for each.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -8,6 +13,7 @@ from jax import Array
 from .._judge.finiteness import Nonfinite
 from .._judge.results import CODE
 from .._judge.verdict import Claim
+from .._linear.constant import keep_if_sparse
 from .._model.cones import Cones
 from .._model.oracle import Functions, Oracle
 from .._model.scaling import Scales, Units
@@ -22,6 +28,11 @@ from .projection.geometry import Geometry, Nearest, Projected
 from .settings import Solver
 from .state import StageState, Task, begin
 from .stopping import RUNNING, BestPoint
+
+_AFTER_REFUSAL, _FIRST_STAGE = 1, 2
+# The operations that are traced for a small problem: for the units and the judge, for
+# `_AFTER_REFUSAL`, and for the search of `domain.py`.
+_BASE_SIZE, _REFUSAL_SIZE, _ENTRY_SIZE = 2100, 1100, 4500
 
 
 class Outcome(NamedTuple):
@@ -38,6 +49,7 @@ class Outcome(NamedTuple):
     factor: Array  # the last weight of the merit, for a later warm start
     units: Units
     projected: Projected | None
+    parts: Array  # those that the solve needed. If one was left out, no other field is valid.
 
     @classmethod
     def blank(cls, structure: Structure, solver: Solver, history_rows: int) -> "Outcome":
@@ -54,6 +66,7 @@ class Outcome(NamedTuple):
             factor=s,
             units=Units(x, x, rows, s, s, s, x),
             projected=projected,
+            parts=xp.array(0),
         )
 
 
@@ -61,10 +74,16 @@ class Stage(NamedTuple):
     applies: Callable[[Task, StageState], Array | bool]  # a Python bool is decided before compiling
     run: Callable[[Task, StageState], StageState]
     repeats: bool = False  # it runs again after the judge has refused a proposal
+    size: int = 0  # about how many operations are traced for it
 
-    def applied(self, task: Task, state: StageState) -> StageState:
+    def applied(self, task: Task, state: StageState, included: bool) -> tuple[StageState, Any]:
+        """The state after the stage, and whether it applies. If it applies and is not `included`,
+        the solve ends."""
         state.log.checkpoint(lambda: state.best)
-        return when_any(self.applies(task, state), lambda state: self.run(task, state), state)
+        applies = self.applies(task, state)
+        if included:
+            return when_any(applies, lambda state: self.run(task, state), state), applies
+        return state._replace(claim=xp.where(applies, Claim.NOTHING, state.claim)), applies
 
 
 def _if_running(suits: Callable[..., bool]) -> Callable[[Task, StageState], Array | bool]:
@@ -99,16 +118,38 @@ def _takes_dense_path(task: Task, state: StageState) -> Array | bool:
     return last and state.claim == RUNNING
 
 
+def _may_project(task: Task, _: StageState) -> bool:
+    return choice.tries_projection(task.solver, task.structure)
+
+
 STAGES = (
-    Stage(lambda task, _: choice.tries_projection(task.solver, task.structure), stages.project),
-    Stage(_is_warm, stages.warm_newton),
-    Stage(_if_running(choice.tries_splitting), stages.split),
-    Stage(phase_one.is_needed, phase_one.find_feasible_point),
-    Stage(_is_first_attempt, stages.follow_path, repeats=True),
-    Stage(_if_running(choice.tries_conic), stages.follow_central_path, repeats=True),
-    Stage(_takes_main_path, stages.follow_path, repeats=True),
-    Stage(_takes_dense_path, stages.follow_dense_path, repeats=True),
+    Stage(_may_project, stages.project, size=1200),
+    Stage(_is_warm, stages.warm_newton, size=1500),
+    Stage(_if_running(choice.tries_splitting), stages.split, size=1200),
+    Stage(phase_one.is_needed, phase_one.find_feasible_point, size=3900),
+    Stage(_is_first_attempt, stages.follow_path, repeats=True, size=2500),
+    Stage(_if_running(choice.tries_conic), stages.follow_central_path, repeats=True, size=3200),
+    Stage(_takes_main_path, stages.follow_path, repeats=True, size=2500),
+    Stage(_takes_dense_path, stages.follow_dense_path, repeats=True, size=2500),
 )
+
+
+def size_of(structure: Structure, parts: int) -> int:
+    """About how many operations are traced for a solver with these parts."""
+    own = (stage.size for index, stage in enumerate(STAGES) if parts & _FIRST_STAGE << index)
+    others = _REFUSAL_SIZE * bool(parts & _AFTER_REFUSAL) + _ENTRY_SIZE * any(structure.interior)
+    return _BASE_SIZE + others + sum(own)
+
+
+def _staged(
+    task: Task, state: StageState, needed: Array, parts: int, repeating: bool
+) -> tuple[StageState, Array]:
+    """Apply the stages that repeat, or the others, and add those that apply to `needed`."""
+    for index, stage in enumerate(STAGES):
+        if stage.repeats == repeating:
+            state, applies = stage.applied(task, state, bool(parts & _FIRST_STAGE << index))
+            needed = needed | applies * (_FIRST_STAGE << index)
+    return state, needed
 
 
 def _set_up(
@@ -121,21 +162,19 @@ def _set_up(
     log: Log,
 ) -> tuple[Task, StageState]:
     """Make the oracle that this solver needs, and `begin` with it."""
-    oracle, structure = Oracle(functions).within(x0), functions.structure
-    # A projection needs no Jacobian, so if one is tried, later stages form the Jacobian themselves.
-    if choice.keeps_jacobian(solver, structure) and not choice.tries_projection(solver, structure):
-        oracle = oracle.keeping_jacobian(x0)
+    oracle = choice.first_oracle(solver, functions, x0)
+    keep_if_sparse(oracle, x0)
     return begin(oracle, x0, warm, solver, tol, max_steps, log)
 
 
-def outcome_of(task: Task, state: StageState) -> Outcome:
+def outcome_of(task: Task, state: StageState, parts: Array) -> Outcome:
     (best, result, ray, nonfinite), projected = state.judged, state.projected
     point = best.x, best.objective, best.multipliers.matrices, best.scales
     if projected is not None:
         projected = projected._replace(solved=projected.solved & (state.runs == 0))
     elif choice.tries_projection(task.solver, task.structure):  # the solve was cut short before it
         projected = Outcome.blank(task.structure, task.solver, 0).projected
-    rest = state.log, state.factor, task.units, projected
+    rest = state.log, state.factor, task.units, projected, parts
     return Outcome(*point, best.violation, best.dual_error, result, ray, nonfinite, *rest)
 
 
@@ -145,11 +184,13 @@ def _stopped_at(task: Task, state: StageState, best: BestPoint) -> Outcome:
     verdict = retry.verdict_on(task, state)
     if best.certified and verdict.result != CODE["successful"]:
         return _stopped_at(task, state, best._replace(certified=xp.array(False)))
-    return outcome_of(task, state._replace(judged=retry.recorded(task, state, verdict)))
+    return outcome_of(
+        task, state._replace(judged=retry.recorded(task, state, verdict)), xp.array(0)
+    )
 
 
 def cut_short(*arguments: Any) -> tuple[Oracle, Outcome]:
-    """After the clock or Ctrl-C has stopped `minimise(*arguments)`: the outcome at its last
+    """After the clock or Ctrl-C has stopped `minimise(*arguments, parts)`: the outcome at its last
     checkpoint, or at the start if there was none."""
     task, state = _set_up(*arguments)
     conclude = state.log.observer and state.log.observer.conclude
@@ -165,21 +206,28 @@ def minimise(
     tol: float,
     max_steps: Array,
     log: Log,
+    parts: int,
 ) -> tuple[Oracle, Outcome]:
+    """Solve with these parts of the solver. Every bit of -1 is set, so it stands for them all."""
     entry = domain.enter(functions, x0, tol, max_steps, log)
     log = log._replace(counts=entry.log.counts, methods=entry.log.methods)
     task, state = _set_up(functions, entry.x, warm, solver, tol, max_steps, log)
-    for stage in STAGES:
-        state = state if stage.repeats else stage.applied(task, state)
+    state, needed = _staged(task, state, xp.array(0), parts, repeating=False)
+    retries = bool(parts & _AFTER_REFUSAL)
 
-    def attempt(loop: tuple[Array, StageState]) -> tuple[Array, StageState]:
-        state = loop[1]
-        for stage in STAGES:
-            state = stage.applied(task, state) if stage.repeats else state
-        state = retry.after(task, state, retry.verdict_on(task, state))
-        return state.claim == RUNNING, state
+    def attempt(loop: tuple[Array, StageState, Array]) -> tuple[Array, StageState, Array]:
+        state, needed = _staged(task, *loop[1:], parts, repeating=True)
+        verdict = retry.verdict_on(task, state, explains=retries)
+        refused = (verdict.result != CODE["successful"]) & (needed & ~parts == 0)
+        needed = needed | refused * _AFTER_REFUSAL
+        if not retries:
+            return xp.array(False), state._replace(judged=retry.as_judged(verdict)), needed
+        state = retry.after(task, state, verdict)
+        return (state.claim == RUNNING) & (needed & ~parts == 0), state, needed
 
-    outcome = outcome_of(task, repeat(lambda loop: loop[0], attempt, (entry.inside, state))[1])
+    outcome = outcome_of(
+        task, *repeat(lambda loop: loop[0], attempt, (entry.inside, state, needed))[1:]
+    )
     if any(functions.structure.interior):
         outside = outcome._replace(
             result=entry.result, multipliers=entry.multipliers, violation=outcome.violation + xp.inf

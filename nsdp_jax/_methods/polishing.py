@@ -8,6 +8,7 @@ from .._model.oracle import Evaluation
 from .._model.structure import Structure
 from .._numerics.arrays import norm
 from .._numerics.backend import xp
+from .._numerics.control import when
 
 # An absolute test is skipped once the relative one holds at this fraction of `tol`.
 _WAIVER = 1e-4
@@ -32,6 +33,6 @@ def absolute_tests(structure: Structure, at: Evaluation, found: Assessment, tol:
     )
     # The Jordan product is of first order in the error of x, so it is tested along with
     # stationarity.
-    jordan = complementarity(at.values, found.multipliers)
-    exact = exact & (jordan <= absolute_tolerances(found.scales.value, tol)[1])
-    return Tests(found.feasible, closed, exact)
+    allowed = absolute_tolerances(found.scales.value, tol)[1]
+    small = lambda _: complementarity(at.values, found.multipliers) <= allowed
+    return Tests(found.feasible, closed, when(exact, small, exact))

@@ -66,11 +66,16 @@ def _algebra(task: Task) -> Algebra | None:
     return Algebra(*[products(_PRODUCTS_PER_VARIABLE * structure.size)] * 2)
 
 
-def verdict_on(task: Task, state: StageState) -> Verdict:
+def verdict_on(task: Task, state: StageState, explains: bool = True) -> Verdict:
     oracle = task.oracle._replace(functions=task.oracle.functions.direct())
     case = Case(oracle, task.origin, task.first.ceiling, task.units, task.tol)
     proposal = Proposal(state.claim, state.best.x, state.best.multipliers, state.last)
-    return decide(case, proposal, _algebra(task))
+    return decide(case, proposal, _algebra(task), explains)
+
+
+def as_judged(verdict: Verdict) -> Judged:
+    best = BestPoint.of(verdict.found, xp.array(False))
+    return Judged(best, verdict.result, verdict.ray, verdict.nonfinite)
 
 
 def recorded(task: Task, state: StageState, verdict: Verdict) -> Judged:

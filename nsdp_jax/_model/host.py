@@ -10,10 +10,8 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 import numpy as np
-import scipy.sparse
 from jax import Array
 
-from .._numerics.arrays import compressed_rows
 from .._numerics.backend import tracing, widened, xp
 from .._numerics.compilation import options_for_function, repays_optimising
 from .cones import Cones
@@ -76,6 +74,7 @@ class HostFunctions:
         self._calls: dict[Any, int] = {}
         self._sparse: Any = None
         self._objective_hessian: Any = None  # of a quadratic f
+        self._sparse_objective: Any = None  # the same, as a sparse matrix
 
     def _repays_optimising(self, function: Callable[..., Any], rows: int) -> bool:
         """Whether this solve has called the function often enough to repay compiling it with full
@@ -132,7 +131,7 @@ class HostFunctions:
 
     def direct(self) -> "HostFunctions":
         plain = copy.copy(self)
-        plain._sparse = None
+        plain._sparse = plain._sparse_objective = None
         return plain
 
     def gradient(self, x: Array) -> Array:
@@ -153,19 +152,24 @@ class HostFunctions:
         """The products with the Jacobian and with its transpose, on flat arrays."""
         return self._for_rows(_push, x), self._for_rows(_pull, x)
 
-    def keep_jacobian(self, x: Array, shortcut: Callable[[], Any]) -> Any:
-        """The sparse Jacobian of affine constraints, with a row for each entry. It is kept, and
-        gives all later products. `shortcut` returns it by colouring, or returns None."""
-        if self._sparse is not None:
-            return self._sparse[0]
-        if (found := shortcut()) is None:
-            push, n, size = self.products(x)[0], len(x), max(_FEW, chunk_size(self.structure))
-            chunks = (push(np.eye(min(size, n - i), n, i)) for i in range(0, n, size))
-            found = scipy.sparse.vstack(list(map(compressed_rows, chunks)), "csr").T
-        found = found.tocsr(copy=True)
-        found.eliminate_zeros()
-        self._sparse = found, found.T.tocsr()
-        return found
+    def keep_jacobian(self, matrix: Any) -> None:
+        """Take all later products with the Jacobian of affine constraints from this sparse
+        matrix."""
+        matrix = matrix.tocsr(copy=True)
+        matrix.eliminate_zeros()
+        self._sparse = matrix, matrix.T.tocsr()
+
+    def keep_hessian(self, matrix: Any) -> None:
+        """The same for the Hessian of a quadratic f, unless the matrix is None."""
+        self._sparse_objective = matrix
+
+    @property
+    def has_sparse_jacobian(self) -> bool:
+        return self._sparse is not None
+
+    def sparse_jacobian(self, x: Any) -> Any:
+        """The Jacobian at x, with a row for each entry of the constraints."""
+        return self._sparse[0]
 
     def linearise(self, x: Array) -> tuple[Push, Pull]:
         structure, sparse = self.structure, self._sparse
@@ -199,11 +203,18 @@ class HostFunctions:
             return self._objective_hessian * (1 if weight is None else weight)
         return self._call(_hessian, None, len(x), x, *self._weights(multipliers, weight))
 
+    def hessian_product_by_jax(
+        self, x: Array, multipliers: Cones | None, weight: Any
+    ) -> Callable[[Array], Array]:
+        return self._for_rows(_hessian_product, x, *self._weights(multipliers, weight))
+
     def hessian_product(
         self, x: Array, multipliers: Cones | None, weight: Any = None
     ) -> Callable[[Array], Array]:
+        if self._sparse_objective is not None and self._is_constant(multipliers):
+            return lambda h: (self._sparse_objective @ h.T).T * (1 if weight is None else weight)
         if not keeps_whole_hessian(self.structure):
-            return self._for_rows(_hessian_product, x, *self._weights(multipliers, weight))
+            return self.hessian_product_by_jax(x, multipliers, weight)
         hessian = self.hessian(x, multipliers, weight)
         return lambda h: h @ hessian
 

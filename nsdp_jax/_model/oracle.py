@@ -26,6 +26,10 @@ class Functions(Protocol):
     @property
     def structure(self) -> Structure: ...
 
+    @property
+    def has_sparse_jacobian(self) -> bool:
+        """Whether there is a method `sparse_jacobian(x)`, which gives a SciPy matrix."""
+
     def values(self, x: Array) -> tuple[Array, Cones, Array | None]:
         """f and the constraints; and the gradient of f, if it costs nothing more."""
 

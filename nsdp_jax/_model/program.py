@@ -13,7 +13,7 @@ from jaxtyping import PyTree
 
 from .._cones import Cone
 from .._numerics.arrays import outer
-from .._numerics.backend import frozen, xp
+from .._numerics.backend import frozen, is_stepped, xp
 from .._numerics.control import map_in_chunks
 from .._numerics.transforms import can_trace, dependence, with_data
 from .cones import Cones, Layout, evaluate_objective, evaluate_with_marks, inner_product
@@ -84,6 +84,8 @@ def bounded_entries(cone: Cone, stack: Array) -> Array:
 def without_infinite_bounds(cone: Cone, stack: Array) -> Array:
     """The stack, with the identity's row and column in place of each that has +infinity on the
     diagonal."""
+    if is_stepped() and xp.max(stack) < xp.inf:
+        return stack
     return xp.where(bounded_entries(cone, stack), stack, cone.identity(stack))
 
 
@@ -164,6 +166,10 @@ class Program:
     @property
     def structure(self) -> Structure:
         return self.traced.structure
+
+    @property
+    def has_sparse_jacobian(self) -> bool:
+        return False
 
     def objective(self, x: Array) -> Array:
         return self.traced.objective(x, self.data[0])

@@ -74,7 +74,7 @@ def _directions(x: Array) -> Array:
     return probes(PROBES, x.shape, x.dtype)
 
 
-def squared_jacobian(oracle: Oracle, at: Evaluation) -> Any:
+def _squared_jacobian(oracle: Oracle, at: Evaluation) -> Any:
     functions: Any = oracle.functions
     return functions.sparse_jacobian(at.x).power(2)
 
@@ -85,8 +85,8 @@ def changes_along(oracle: Oracle, at: Evaluation, sizes: Array) -> Cones:
     A sparse Jacobian gives the sums exactly. That matters there, since among 100,000 random
     estimates some are wrong by a factor of 100.
     """
-    if oracle.structure.sparse:
-        return oracle.structure.unravel(xp.sqrt(squared_jacobian(oracle, at) @ sizes**2)[None])
+    if oracle.functions.has_sparse_jacobian:
+        return oracle.structure.unravel(xp.sqrt(_squared_jacobian(oracle, at) @ sizes**2)[None])
     return oracle.linearise(at)[0](_directions(sizes) * sizes)
 
 
@@ -122,6 +122,20 @@ def column_norms(pull: Callable[[Cones], Array], weights: Cones) -> Array:
     return xp.sqrt(sum_of_squares(pull(weights.like(noise(weights.eq, 1), stacks))))
 
 
+def column_sizes(oracle: Oracle, at: Evaluation, weights: Cones) -> Array:
+    """`column_norms` of the Jacobian at a point. They are exact if it is sparse."""
+    if not oracle.functions.has_sparse_jacobian:
+        return column_norms(oracle.linearise(at)[1], weights)
+    return xp.sqrt(independent_entries(oracle, weights) ** 2 @ _squared_jacobian(oracle, at))
+
+
+def independent_entries(oracle: Oracle, cones: Cones) -> Array:
+    """The entries along one axis, with 0 above the diagonal of each matrix."""
+    return oracle.structure.ravel(
+        cones.like(cones.eq, cones.each(lambda cone, x: cone.independent(x)))
+    )
+
+
 def sizes_along(oracle: Oracle, at: Evaluation, sizes: Array) -> Cones:
     """The size of the terms in each row of J d, for a d whose entries have these sizes."""
     return row_sizes(oracle.structure.zeros(), changes_along(oracle, at, sizes))
@@ -152,7 +166,7 @@ def measure(
     x, sizes = at.x, xp.maximum(xp.abs(at.x), least)
     directions, changes = _directions(x) * sizes, changes_along(oracle, at, sizes)
     rows = row_sizes(at.values, changes)
-    if oracle.structure.sparse:
+    if oracle.functions.has_sparse_jacobian:
         changes = oracle.linearise(at)[0](directions[:1])
 
     stiffness = xp.zeros_like(x)

@@ -26,11 +26,11 @@ from .scaling import (
     Scales,
     Units,
     changes_along,
-    column_norms,
+    column_sizes,
     entry_sizes,
+    independent_entries,
     measure,
     row_sizes,
-    squared_jacobian,
 )
 
 # The number of sweeps of row and column scaling. More would keep shrinking the size of a variable
@@ -68,7 +68,7 @@ def _is_significant(oracle: Oracle, at: Evaluation, constants: Cones) -> Array:
     constants and the significant entries' terms there. A bound x >= 0 has neither of those, and
     makes no entry significant.
     """
-    sizes, noise, pull = xp.abs(at.x), eps(at.x) ** 0.25, oracle.linearise(at)[1]
+    sizes, noise = xp.abs(at.x), eps(at.x) ** 0.25
     large, curvature = sizes > noise * xp.maximum(xp.max(sizes), 1), xp.zeros_like(sizes)
     if not oracle.structure.affine_objective:
         across = generic(sizes.shape, sizes.dtype) * sizes
@@ -77,7 +77,7 @@ def _is_significant(oracle: Oracle, at: Evaluation, constants: Cones) -> Array:
 
     def spread(significant: Array) -> Array:
         rows = row_sizes(constants, changes_along(oracle, at, sizes * significant), empty=xp.inf)
-        shares = sizes * column_norms(pull, entry_sizes(rows).map(xp.reciprocal))
+        shares = sizes * column_sizes(oracle, at, entry_sizes(rows).map(xp.reciprocal))
         beside = norm(in_objective * significant) + norm(curvature)
         beside = xp.where(beside > noise * norm(in_objective), beside, xp.inf)
         return significant | (xp.maximum(shares, in_objective / beside) > noise)
@@ -131,7 +131,7 @@ def _needed_sizes(oracle: Oracle, at: Evaluation, sizes: Array) -> Array:
     others = reach.stacks, terms.stacks, rows.stacks, structure.curved_matrices
     equations = weight(xp.abs(at.values.eq), terms.eq, structure.curved_equations)
     weights = rows.like(equations, at.values.each(of_matrices, *others))
-    norms = column_norms(oracle.linearise(at)[1], weights)
+    norms = column_sizes(oracle, at, weights)
     return xp.where(norms > 0, 1 / norms, 0)
 
 
@@ -140,10 +140,7 @@ def find_units(oracle: Oracle, at: Evaluation, x_is_typical: bool = True) -> Uni
 
     Where no constant in them sets the variables' scale, the objective does, or else a typical x.
     """
-    x, structure, (push, pull) = at.x, oracle.structure, oracle.linearise(at)
-    lower = lambda cones: structure.ravel(
-        cones.like(cones.eq, cones.each(lambda cone, x: cone.independent(x)))
-    )
+    x, structure, push = at.x, oracle.structure, oracle.linearise(at)[0]
 
     def equilibrate(least: Array, constants: Cones) -> Array:
         def sweep(sizes: Array) -> Array:
@@ -151,12 +148,11 @@ def find_units(oracle: Oracle, at: Evaluation, x_is_typical: bool = True) -> Uni
             weights = entry_sizes(row_sizes(constants, changes)).map(xp.reciprocal)
             squares = lambda cones: cones.map(lambda c, w: (c * w) ** 2, weights)
             anchor = xp.minimum(xp.sqrt(total(squares(constants).arrays)), 1)
-            if structure.sparse:
-                found = anchor / xp.sqrt(lower(weights) ** 2 @ squared_jacobian(oracle, at))
-            elif x.size <= 2 * PROBES:
-                found = anchor * sizes / xp.sqrt(xp.sum(lower(squares(changes)), -1))
+            if x.size <= 2 * PROBES and not oracle.functions.has_sparse_jacobian:
+                terms = independent_entries(oracle, squares(changes))
+                found = anchor * sizes / xp.sqrt(xp.sum(terms, -1))
             else:
-                found = anchor / column_norms(pull, weights)
+                found = anchor / column_sizes(oracle, at, weights)
             return xp.maximum(least, xp.where(xp.isfinite(found) & (found > 0), found, sizes))
 
         return repeat_times(_SWEEPS, sweep, guess)

@@ -197,6 +197,15 @@ def diagonal(a: Array) -> Array:
     return lax.slice_in_dim(flat, 0, None, order + 1, axis=-1)
 
 
+def with_diagonal_added(a: Array, v: Array) -> Array:
+    """A + diag(v), for one matrix."""
+    if not is_stepped():
+        return a + xp.diag(v)
+    copy: Any = np.array(a, order="C")
+    np.fill_diagonal(copy, a.diagonal() + v)
+    return copy
+
+
 def diagonal_matrix(v: Array) -> Array:
     """diag(v) for each vector of a stack."""
     if v.shape[-1] == 1:

@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 T = TypeVar("T")
 
 # While a solve is being stepped, a thread that traces works for this many seconds, and then sleeps
-# for twice as long.
+# for as long.
 _TURN = 0.005
 # At exit, the seconds that a thread gets to leave Python code.
 _GRACE = 0.2
@@ -58,7 +58,7 @@ def sharing_python() -> Iterator[None]:
     enter.
 
     A stepped solve releases Python's global lock some thirty times in a step, and each time would
-    wait 5 ms to get it back. So this thread sleeps for most of the time. It does so in a callback
+    wait 5 ms to get it back. So this thread sleeps for half of the time. It does so in a callback
     of the garbage collector, which runs about every millisecond and costs nothing in between. Full
     collections are put off, since each would stop every thread for 0.1 to 0.3 s.
     """
@@ -67,7 +67,7 @@ def sharing_python() -> Iterator[None]:
     def pause(*_: Any) -> None:
         nonlocal since
         if threading.get_ident() == thread and _stepping and time.monotonic() - since > _TURN:
-            time.sleep(2 * _TURN)
+            time.sleep(_TURN)
             since = time.monotonic()
 
     with _in_python:

@@ -65,27 +65,33 @@ def _eigh(a: Array) -> tuple[Array, Array]:
     return values, vectors
 
 
-def _eigh_of_order_2(a: Array, b: Array, c: Array) -> tuple[Array, Array]:
-    """The eigendecomposition of [[a, b], [b, c]], by one Jacobi rotation (Golub and Van Loan, 2013,
-    section 8.5.2)."""
+def _eigh_of_order_2(matrix: Array) -> tuple[Array, Array]:
+    """The eigendecomposition of each real [[a, b], [b, c]], by one Jacobi rotation (Golub and Van
+    Loan, 2013, section 8.5.2)."""
+    a, b, c = matrix[..., 0, 0], (matrix[..., 0, 1] + matrix[..., 1, 0]) / 2, matrix[..., 1, 1]
     half = (c - a) / 2
     tangent = xp.where(b == 0, 0, b / (half + xp.copysign(xp.hypot(half, b), half)))
     cosine = (1 + tangent * tangent) ** -0.5
-    values, sine = xp.array([a - tangent * b, c + tangent * b]), tangent * cosine
-    columns, ascending = xp.array([[cosine, -sine], [sine, cosine]]), values[0] <= values[1]
-    return xp.where(ascending, values, values[::-1]).T, xp.where(
-        ascending, columns, columns[::-1]
-    ).T
+    first, second, sine = a - tangent * b, c + tangent * b, tangent * cosine
+    # The eigenvectors are (cos, -sin) and (sin, cos). Exchanging them is a further quarter turn.
+    ascending = first <= second
+    cosine, sine = xp.where(ascending, cosine, sine), xp.where(ascending, sine, -cosine)
+    values = xp.stack([xp.minimum(first, second), xp.maximum(first, second)], -1)
+    return values, xp.stack([cosine, sine, -sine, cosine], -1).reshape(matrix.shape)
+
+
+_compiled_eigh_of_order_2 = jax.jit(_eigh_of_order_2)
 
 
 def eigh(a: Array) -> tuple[Array, Array]:
     """Ascending eigenvalues and eigenvectors of the Hermitian part of each matrix."""
     if a.shape[-1] <= 1:
         return xp.real(diagonal(a)), xp.ones_like(a)
+    closed_form = a.shape[-1] == 2 and a.dtype.kind == "f"
     if not is_stepped():
-        return _eigh(a)
-    if is_long_stack(a) and a.shape[-1] == 2 and a.dtype.kind == "f":
-        return _eigh_of_order_2(a[:, 0, 0], (a[:, 0, 1] + a[:, 1, 0]) / 2, a[:, 1, 1])
+        return _compiled_eigh_of_order_2(a) if closed_form else _eigh(a)
+    if closed_form and is_long_stack(a):
+        return _eigh_of_order_2(a)
     if _is_one_small(a):
         values, vectors, failed = lapack.dsyevd(hermitian_part(a).reshape(a.shape[-2:]), lower=1)
         if not failed:

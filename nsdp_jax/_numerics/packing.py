@@ -75,13 +75,15 @@ class Packing:
             for dtype, members in self._members.items()
         ]
 
-    def unpack(self, library: Any, vectors: Sequence[Any], *leading: int) -> list[Any]:
-        def array(index: int, shape: tuple[int, ...], dtype: np.dtype, key: Any) -> Any:
-            if index in self._places:
-                vector, part = self._places[index]
-                found = vectors[vector][..., part].reshape(leading + shape)
-            else:
-                found = library.zeros(leading + shape, dtype)
-            return found if key is None else jax.random.wrap_key_data(found, impl=key)
+    def array(self, library: Any, vectors: Sequence[Any], index: int, *leading: int) -> Any:
+        """One of the arrays that `unpack` gives."""
+        shape, dtype, key = self.types[index]
+        if index in self._places:
+            vector, part = self._places[index]
+            found = vectors[vector][..., part].reshape(leading + shape)
+        else:
+            found = library.zeros(leading + shape, dtype)
+        return found if key is None else jax.random.wrap_key_data(found, impl=key)
 
-        return [array(index, *kind) for index, kind in enumerate(self.types)]
+    def unpack(self, library: Any, vectors: Sequence[Any], *leading: int) -> list[Any]:
+        return [self.array(library, vectors, index, *leading) for index in range(len(self.types))]

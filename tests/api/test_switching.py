@@ -13,7 +13,7 @@ import pytest
 from helpers import ROOT, run_python
 
 import nsdp_jax as nsdp
-from nsdp_jax._api import solving
+from nsdp_jax._api import measuring, solving
 from nsdp_jax._derivatives import tangent
 from nsdp_jax._host import runner
 
@@ -40,8 +40,9 @@ def runs(monkeypatch):
     seen, step, lower = [], runner.run_stepped, runner.Runner._lower
     note = lambda work, *rest: seen.append(type(work).__name__) or step(work, *rest)
     monkeypatch.setattr(runner, "run_stepped", note)
-    monkeypatch.setattr(runner.Runner, "_lower", lambda self: seen.append("lower") or lower(self))
-    monkeypatch.setattr(solving, "_COMPILING_CONIC", 60)
+    monkeypatch.setattr(runner.Runner, "_lower", lambda *a: seen.append("lower") or lower(*a))
+    monkeypatch.setattr(solving, "_COMPILING", 0.011)
+    monkeypatch.setattr(measuring, "_COMPILING", 10)
     monkeypatch.setattr(tangent, "_COMPILING", 20)
     return seen
 
@@ -66,6 +67,47 @@ def test_a_solve_that_must_be_able_to_stop_stays_stepped(runs, options):
     assert runs == ["Solving"] * 10
 
 
+@pytest.mark.parametrize("throw", [False, True])
+def test_residuals_are_computed_only_if_a_program_uses_them(runs, throw):
+    solve = lambda a: nsdp.solve(DISC, np.zeros(2), a, compiled=False, throw=throw)
+    jax.jit(lambda a: solve(a).x)(POINTS[0]).block_until_ready()
+    assert runs == ["Solving"]
+    residuals = jax.block_until_ready(jax.jit(lambda a: solve(a).residuals)(POINTS[0]))
+    assert runs == ["Solving", "Solving", "Measuring"]
+    assert residuals.curvature == solve(POINTS[0]).residuals.curvature > 1
+
+
+@pytest.mark.slow
+def test_a_member_that_needs_a_part_which_was_not_compiled_gets_the_stepped_answer(runs):
+    """The nearest point to a with a spectral norm of at most r. Each kind of member is new when it
+    first comes: a start outside needs phase one, and r^2 < 0 a certificate of infeasibility."""
+    psd = lambda x, data: data[1] * jnp.eye(2) - jnp.outer(x, x)
+    problem = nsdp.Problem(lambda x, data: jnp.sum((x - data[0]) ** 2), psd=psd)
+    starts, squares = np.zeros((12, 2)), np.ones(12)
+
+    def solved(**options):
+        runs.clear()
+        one = lambda x0, *data: nsdp.solve(problem, x0, data, throw=False, **options)
+        pick = lambda sol: (sol.x, sol.success, sol.result == nsdp.RESULTS.locally_infeasible)
+        return jax.device_get(
+            jax.jit(lambda *a: pick(jax.vmap(one)(*a)))(starts, POINTS[:12], squares)
+        )
+
+    np.testing.assert_allclose(solved()[0], on_circle(POINTS[:12]), atol=1e-6)
+    assert runs == ["Solving", "lower"]
+    starts[3], squares[7] = 5, -1
+    traces = 0
+    for call in range(30):
+        x, success, infeasible = solved()
+        np.testing.assert_array_equal([success, infeasible], [squares > 0, squares < 0])
+        np.testing.assert_allclose(x[success], on_circle(POINTS[:12])[success], atol=1e-6)
+        assert call or runs == ["Solving"] * 2
+        traces += runs.count("lower")
+        if not runs:
+            break
+    assert not runs and traces <= 2
+
+
 @pytest.mark.slow
 def test_plain_calls_and_other_functions_share_the_compiled_solver(runs, precision):
     solve, points = nearest(), jnp.asarray(POINTS[:16])
@@ -78,6 +120,7 @@ def test_plain_calls_and_other_functions_share_the_compiled_solver(runs, precisi
     edited = jax.jit(jax.grad(lambda a: 2 * solve(a)[0]))
     np.testing.assert_allclose(edited(points[0]), 2 * expected[0], atol=accuracy)
     np.testing.assert_allclose(solve(points[1]), on_circle(points[1]), atol=accuracy)
+    assert runs.pop() == "Measuring"  # only a plain call has computed the residuals
     with concurrent.futures.ThreadPoolExecutor(2) as pool:
 
         def in_thread(a):
@@ -91,7 +134,7 @@ def test_plain_calls_and_other_functions_share_the_compiled_solver(runs, precisi
 @pytest.mark.slow
 @pytest.mark.parametrize("size", [12, 40], ids=["in turn", "side by side"])
 def test_a_long_batch_is_compiled_at_once_and_serves_other_sizes(runs, size):
-    solve = jax.vmap(nearest())
+    solve = jax.jit(jax.vmap(nearest()))
     np.testing.assert_allclose(solve(POINTS[:size]), on_circle(POINTS[:size]), atol=1e-6)
     np.testing.assert_allclose(solve(POINTS[2:size]), on_circle(POINTS[2:size]), atol=1e-6)
     assert runs == ["Solving", "lower"]
@@ -105,7 +148,7 @@ def test_nested_batches_are_one_call(monkeypatch, size):
     both = jax.vmap(jax.vmap(solve, (0, None)), (None, 0))
     found = both(np.eye(3, 2), POINTS[:size])
     np.testing.assert_allclose(found, on_circle(POINTS[:size, None].repeat(3, 1)), atol=1e-6)
-    assert sizes == [3 * size] * bool(size)
+    assert sizes == [3 * size] * 2 * bool(size)  # the solve, and its residuals
 
 
 @pytest.mark.slow
@@ -127,7 +170,7 @@ def test_a_random_key_among_the_data_reaches_the_host():
 @pytest.mark.slow
 def test_stepping_goes_on_while_the_compiler_is_held_up(runs, monkeypatch):
     release, lower = threading.Event(), runner.Runner._lower
-    monkeypatch.setattr(runner.Runner, "_lower", lambda self: release.wait() and lower(self))
+    monkeypatch.setattr(runner.Runner, "_lower", lambda *a: release.wait() and lower(*a))
     solve = nearest()
     np.testing.assert_allclose([solve(a) for a in POINTS[:3]], on_circle(POINTS[:3]), atol=1e-6)
     assert any("compiler" in thread.name for thread in threading.enumerate())

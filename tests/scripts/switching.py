@@ -13,19 +13,19 @@ from nsdp_jax._api import solving
 from nsdp_jax._host import runner
 
 jax.config.update("jax_enable_x64", True)
-solving._COMPILING_CONIC = 100
+solving._COMPILING = 0.019
 problem = nsdp.Problem(lambda t, _: t, lambda t, M: t * jnp.eye(len(M)) - M)
 reached, lower = threading.Event(), runner.Runner._lower
 
 
-def endless(self):
+def endless(self, parts):
     reached.set()
     while True:
         jax.make_jaxpr(lambda x: jax.lax.cond(x > 0, jnp.sin, jnp.cos, x))(1.0)
 
 
-def lowered(self):
-    found = lower(self)
+def lowered(self, parts):
+    found = lower(self, parts)
     found.compile = lambda options, compile=found.compile: (compile(), print("compiled"))
     reached.set()
     return found

@@ -75,7 +75,6 @@ class SparseFunctions(ProductFunctions):
         self._patterns: dict[str, Pattern] = {}
         self._jacobians: list[tuple[Any, Any]] = []
         self._workspace: Workspace | None = None
-        self._sparse_objective: Any = None  # of a quadratic f
 
     def direct(self) -> ProductFunctions:
         return ProductFunctions(self.program.knowing(sparse=False), "cpu")
@@ -86,20 +85,16 @@ class SparseFunctions(ProductFunctions):
         return Products(*self.products(x))
 
     def _of_hessian(self, x: Any, multipliers: Cones | None, weight: Any = None) -> Products:
-        product = super().hessian_product(x, multipliers, weight)
+        product = self.hessian_product_by_jax(x, multipliers, weight)
         return Products(product, product)
 
     def hessian_product(
         self, x: Any, multipliers: Cones | None, weight: Any = None
     ) -> Callable[[Any], Any]:
-        if not self._is_constant(multipliers):
-            return super().hessian_product(x, multipliers, weight)
-        if self._sparse_objective is None:
+        if self._sparse_objective is None and self._is_constant(multipliers):
             products = self._of_hessian(x, None)
-            self._sparse_objective = self._filled(
-                "objective", x, products, lambda: products, len(x)
-            )
-        return lambda h: (self._sparse_objective @ h.T).T * (1 if weight is None else weight)
+            self.keep_hessian(self._filled("objective", x, products, lambda: products, len(x)))
+        return super().hessian_product(x, multipliers, weight)
 
     def _beside(self, x: Any) -> Any:
         """A point near x, at which no entry is zero by chance."""
@@ -125,8 +120,11 @@ class SparseFunctions(ProductFunctions):
         self._patterns[name] = pattern
         return matrix
 
+    @property
+    def has_sparse_jacobian(self) -> bool:
+        return True
+
     def sparse_jacobian(self, x: Any) -> Any:
-        """The Jacobian at x, with a row for each entry of the constraints."""
         for point, found in self._jacobians:
             if self.structure.affine_constraints or point is x or np.array_equal(point, x):
                 return found

@@ -138,7 +138,6 @@ class Pattern:
         shape: tuple[int, int],
         x: np.ndarray,
         guess: "Pattern | None",
-        most: float = np.inf,
     ) -> "Pattern":
         """The pattern that a search would find. The search is skipped if `guess` is exactly that
         pattern."""
@@ -146,7 +145,7 @@ class Pattern:
             matrix, fits = guess.filled(products, x)
             if fits and matrix.data.all():
                 return guess
-        return cls.of(products, shape, None, 0, most)
+        return cls.of(products, shape, None, 0)
 
     def filled(self, products: Products, x: np.ndarray) -> tuple[Any, bool]:
         """The matrix, and whether it accounts for products that it was not read from.
@@ -174,12 +173,18 @@ class Pattern:
         return matrix, all(map(fits, checks, found[-2:]))
 
 
-def by_colours(products: Products, x: np.ndarray, rows: int, memo: dict[Any, Any]) -> Any:
-    """The matrix, or None if a product for each column is as cheap. `memo` keeps the pattern."""
+def by_colours(
+    products: Products, x: np.ndarray, rows: int, most: float, memo: dict[Any, Any], name: str
+) -> Any:
+    """The matrix, or None if the search for its pattern takes more than `most` products. `memo`
+    keeps the pattern under `name`."""
+    if name in memo:
+        matrix, fits = memo[name].filled(products, x)
+        if fits and matrix.data.all():
+            return matrix
     try:
-        pattern = Pattern.exactly(products, (rows, len(x)), x, memo.get("colours"), len(x) / 4)
+        pattern = memo[name] = Pattern.of(products, (rows, len(x)), None, 0, most)
     except NotSparse:
         return None
-    memo["colours"] = pattern
     matrix, fits = pattern.filled(products, x)
     return matrix if fits else None

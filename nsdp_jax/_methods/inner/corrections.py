@@ -10,7 +10,7 @@ from ..._model.newton import QuadraticModel
 from ..._model.structure import Structure
 from ..._numerics.arrays import eps, norm, roundoff, tiny, total
 from ..._numerics.backend import xp
-from ..._numerics.control import repeat
+from ..._numerics.control import repeat, when
 from ..._numerics.pencil import CholeskyFactor
 from ..._steps.base import ACCEPT
 from ..._steps.dense import more_sorensen
@@ -122,24 +122,28 @@ def _with_corrector(
     factor: CholeskyFactor,
     request: StepRequest,
 ) -> StepProposal:
-    """A Newton step with Mehrotra's (1992) corrector, if it still descends.
+    """A Newton step inside the region, with Mehrotra's (1992) corrector if it still descends.
 
     The Schur complement grows as 1 / mu, and the rounding in the factor K with it. So the corrector
     solves for the whole residual, which also refines the step. `added` is on K's diagonal.
     """
     step, change = proposal.step, system.push(proposal.step.direction)
-    correction = model.second_order_term(change)
-    # The corrector's effect on the slope is g' K^-1 pull(correction).
-    descends = step.slope - inner_product(change, correction) < ACCEPT * step.slope
-    use = descends & ~step.on_boundary & ~request.proximal.any()
-    correction = correction.map(lambda c: xp.where(use, c, 0))
-    response = model.form.weights.map(lambda w, dc, c: w * dc - c, change, correction)
-    rest = system.hessian @ step.direction + added * step.direction
-    extra = xp.where(
-        step.on_boundary, 0, factor.solve(-model.gradient - rest - system.pull(response))
-    )
-    direction, change = step.direction + extra, change.map(xp.add, system.push(extra))
-    slope = model.gradient @ direction
-    curvature = xp.where(step.on_boundary, step.curvature, -slope)
-    step = step._replace(direction=direction, slope=slope, curvature=curvature)
-    return proposal._replace(step=step, change=change, correction=correction)
+
+    def corrected(proposal: StepProposal) -> StepProposal:
+        correction = model.second_order_term(change)
+        # The corrector's effect on the slope is g' K^-1 pull(correction).
+        descends = step.slope - inner_product(change, correction) < ACCEPT * step.slope
+        use = descends & ~request.proximal.any()
+        correction = correction.map(lambda c: xp.where(use, c, 0))
+        response = model.form.weights.map(lambda w, dc, c: w * dc - c, change, correction)
+        rest = system.hessian @ step.direction + added * step.direction
+        extra = factor.solve(-model.gradient - rest - system.pull(response))
+        slope = model.gradient @ (direction := step.direction + extra)
+        return proposal._replace(
+            step=step._replace(direction=direction, slope=slope, curvature=-slope),
+            change=change.map(xp.add, system.push(extra)),
+            correction=correction,
+        )
+
+    plain = proposal._replace(change=change, correction=change.map(xp.zeros_like))
+    return when(~step.on_boundary, corrected, plain)

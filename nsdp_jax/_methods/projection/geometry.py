@@ -97,6 +97,7 @@ class Projection:
         self.kinds = oracle.structure.kinds
         # The constraints are affine, so any point gives their derivative.
         self.push, self.pull = oracle.functions.linearise(self.centre)
+        self._at_centre = oracle.functions.constraints(self.centre)
 
     def is_isometric(self) -> Array:
         u = generic(self.centre.shape, self.centre.dtype)
@@ -113,18 +114,20 @@ class Projection:
 
     def nearest(self, y: Array) -> Nearest:
         """The x and Z that belong to y, from one eigendecomposition of each matrix."""
-        free = self.centre + self._displacement(eq=y)
-        parts = self.oracle.evaluate(free).values.each(
-            lambda cone, g, s: cone.eigh(cone.scaling(s) * g), self.scale
+        free = self._displacement(eq=y)
+        parts = (
+            self.push(free)
+            .map(xp.add, self._at_centre)
+            .each(lambda cone, g, s: cone.eigh(cone.scaling(s) * g), self.scale)
         )
         spectra, vectors = zip(*parts, strict=True)
         duals = self.scaled(
             composed(self.kinds, y, vectors, (xp.maximum(-e, 0) for e in spectra)).stacks
         )
-        x = free + self._displacement(stacks=duals)
-        g = self.oracle.evaluate(x).values.eq
-        merit = xp.sum(y * g) - xp.sum(self.curvature * (x - self.centre) ** 2) / 2
-        return Nearest(x, Cones(y, duals, self.kinds), g, spectra, vectors, merit)
+        move = free + self._displacement(stacks=duals)
+        g = self._at_centre.eq + self.push(move).eq
+        merit = xp.sum(y * g) - xp.sum(self.curvature * move**2) / 2
+        return Nearest(self.centre + move, Cones(y, duals, self.kinds), g, spectra, vectors, merit)
 
     def holds_at(self, at: Nearest, values: Cones) -> Array:
         """Whether S G S is the positive part that the closed forms take it to be."""
