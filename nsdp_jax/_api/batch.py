@@ -27,8 +27,8 @@ from .solution import Interrupted, Solution
 from .solve import raise_on_failure
 from .solving import CutShort
 
-# The most members of a batch that an accelerator solves under one `vmap`. A CPU gains nothing from
-# `vmap` here, and solves one member at a time.
+# The most members of a batch that an accelerator solves under one `vmap`. On a CPU `vmap` is no
+# quicker here, so it solves one member at a time.
 _ACCELERATOR_CHUNK = 1024
 # A chunk may fill this fraction of the accelerator's memory. A device that does not report its
 # memory is assumed to have this many bytes.

@@ -186,7 +186,7 @@ class Cone(abc.ABC):
 
     @property
     def is_large(self) -> bool:
-        """Whether a `responder` gains from a low rank. Its bases are then square matrices."""
+        """Whether a `responder` is quicker at a low rank. Its bases are then square matrices."""
         return False
 
     def complementarity(

@@ -25,7 +25,7 @@ from .computation import Effort
 START = 0.1
 # A computation is never compiled if the interpreter's overhead is below this fraction of its
 # arithmetic.
-_LEAST_GAIN = 0.15
+_LEAST_SAVING = 0.15
 
 
 @dataclasses.dataclass
@@ -72,7 +72,7 @@ class Schedule:
         """Add the effort of a stepped run to the counts."""
         with self._count.lock:
             self._count.spent += sum(effort)
-            self._saving = effort.python * (effort.python > _LEAST_GAIN * effort.arithmetic)
+            self._saving = effort.python * (effort.python > _LEAST_SAVING * effort.arithmetic)
             self._savings += self._saving
 
     def switches(self, runs: int, begun: bool) -> bool:
@@ -84,14 +84,14 @@ class Schedule:
         with count.lock:
             ahead, compiling = (runs - 1) * self._saving, self._effort(self._parts)
             # A batch waits for the compiler if that is quicker than stepping through its members.
-            worth_waiting = ahead > min(self._due - count.spent, compiling)
-            repaid = self._savings >= START * compiling and not begun
-            if self._next is None and (worth_waiting or repaid):
+            waits = ahead > min(self._due - count.spent, compiling)
+            starts = self._savings >= START * compiling and not begun
+            if self._next is None and (waits or starts):
                 # Computations are traced one at a time, so each is due after the earlier ones.
                 self._due = count.compiled_by = max(count.spent, count.compiled_by) + compiling
                 job = functools.partial(self._compile, self._parts)
                 self._next = Code(self._parts, in_background(job))
-            if worth_waiting:
+            if waits:
                 count.spent, self._due = max(count.spent, self._due), math.inf
                 self.code, self._next, self._saving, self._savings = self._next, None, 0.0, 0.0
-            return worth_waiting
+            return waits

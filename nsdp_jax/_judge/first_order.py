@@ -117,8 +117,8 @@ def _extrapolated_decrease(at: Evaluation, residual: Array, scales: Scales, unit
     """
     unbalanced = xp.minimum(xp.abs(residual), xp.abs(at.gradient))
     newton = xp.where(scales.stiffness > 0, unbalanced * scales.variables**2 / scales.stiffness, 0)
-    gain = xp.max(unbalanced * xp.maximum(units.natural, newton))
-    return _FAR * gain / xp.maximum(scales.slope, scales.objective)
+    decrease = xp.max(unbalanced * xp.maximum(units.natural, newton))
+    return _FAR * decrease / xp.maximum(scales.slope, scales.objective)
 
 
 def _errors(

@@ -113,8 +113,8 @@ def _holds_along(
         changes = oracle.linearise(ahead)[0](rows)
         terms = changes.diagonals.map(lambda c: xp.nan_to_num(xp.max(xp.abs(c[1:]), 0), posinf=0))
         terms = terms.map(xp.maximum, units.rows)
-        gains = _affine_part(oracle, changes.map(lambda c: c[0])).diagonals
-        rising = largest(-g / r for g, r in zip(gains.stacks, terms.stacks, strict=True)) <= tol
+        slopes = _affine_part(oracle, changes.map(lambda c: c[0])).diagonals
+        rising = largest(-g / r for g, r in zip(slopes.stacks, terms.stacks, strict=True)) <= tol
         fall = walk.objective - ahead.objective
         falling = ((fall > 0) & (fall >= walk.fall)) | (ahead.objective == -xp.inf)
         # On a curve the fastest variable sets the rows' sizes, and a relative tolerance would hide

@@ -14,7 +14,7 @@ from .._numerics.backend import xp
 from .._numerics.control import repeat, select
 
 # The limit on the steps; and on the steps in a row that fail to halve the least residual.
-_MOST_STEPS, _PATIENCE = 60, 20
+_MOST_STEPS, _MOST_IDLE_STEPS = 60, 20
 
 
 class _RefinementIterate(NamedTuple):
@@ -58,5 +58,5 @@ def correction(
     start = _RefinementIterate(
         zero, residual, 0 * residual, xp.full_like(error, xp.inf), zero, error, none, none
     )
-    unfinished = lambda it: (it.error > 1) & (it.steps < _MOST_STEPS) & (it.idle < _PATIENCE)
+    unfinished = lambda it: (it.error > 1) & (it.steps < _MOST_STEPS) & (it.idle < _MOST_IDLE_STEPS)
     return repeat(unfinished, advance, start).best

@@ -55,12 +55,12 @@ def _prefers_products(structure: Structure) -> bool:
 
 
 def takes_dense_steps(solver: Solver, structure: Structure) -> bool:
-    worth = (
+    quicker = (
         bool(structure.kinds)
         and factor_is_affordable(structure)
         and not _prefers_products(structure)
     )
-    return (worth and is_default(solver)) or may_use_whole_jacobian(solver, structure)
+    return (quicker and is_default(solver)) or may_use_whole_jacobian(solver, structure)
 
 
 def tries_conic(solver: Solver, structure: Structure) -> bool:

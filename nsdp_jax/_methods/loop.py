@@ -101,7 +101,7 @@ class MainLoop(Reviewer):
             check, shift = own
             return StepRequest(radius, sizes, check * shift + 0 * sizes, check, xp.array(xp.inf))
         # In the phase `FINISH`, Newton steps along directions without curvature would be long and
-        # gain nothing. Along a curved set of minima even short steps increase the gradient, so the
+        # useless. Along a curved set of minima even short steps increase the gradient, so the
         # proximal term grows with each step.
         allowed, check = SECOND_ORDER * self.tol, phase == Phase.CHECK
         growth = xp.where(check, 1, _PROXIMAL_GROWTH ** xp.maximum(state.monitor.steps_held - 1, 0))

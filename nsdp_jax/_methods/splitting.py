@@ -30,7 +30,7 @@ _DEVIATIONS = 1.2
 _RELAXATION = 1.7
 # The iteration ends if the error does not halve within this many steps. Each linear system gets at
 # most this many products.
-_PATIENCE, _PRODUCT_LIMIT = 50, 25
+_STEPS_TO_HALVE, _PRODUCT_LIMIT = 50, 25
 
 
 class AdmmEstimate(NamedTuple):
@@ -120,7 +120,7 @@ def alternate(
         error, steps = norm(residual) / (norm(it.point) + tiny(x)), it.steps + 1
         following, memory = it.memory.extrapolate(it.point + _RELAXATION * residual, residual)
         best = select(error < it.best.error, AdmmEstimate(at.x, weighted(duals), error), it.best)
-        pace = select(error < it.goal, (error / 2, steps + _PATIENCE), (it.goal, it.deadline))
+        pace = select(error < it.goal, (error / 2, steps + _STEPS_TO_HALVE), (it.goal, it.deadline))
         return AdmmIterate(following, at, memory, best, *pace, steps, it.products + solved.products)
 
     def unfinished(it: AdmmIterate) -> Array:
@@ -135,5 +135,5 @@ def alternate(
     return repeat(
         unfinished,
         advance,
-        AdmmIterate(point, start, memory, best, inf, none + _PATIENCE, none, none),
+        AdmmIterate(point, start, memory, best, inf, none + _STEPS_TO_HALVE, none, none),
     )

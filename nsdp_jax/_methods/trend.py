@@ -20,7 +20,7 @@ _CHANGE = 0.01
 _FAR = 10.0
 # The outer steps in a row that count as a trend; and those that count as stagnation, by when the
 # weight on the violation has grown a millionfold.
-_STREAK, _PATIENCE = 3, 10
+_STREAK, _STAGNATION = 3, 10
 
 
 class Trend(NamedTuple):
@@ -56,9 +56,9 @@ class Trend(NamedTuple):
         The run ends sooner if it has an `acceptable` point. Restoration ends later, since its
         multipliers still improve while the violation is unchanged.
         """
-        idle = self.idle_steps >= xp.where(acceptable, _STREAK, 2 * _PATIENCE)
-        both = (self.relative_stagnation >= _PATIENCE) & (self.absolute_stagnation >= _PATIENCE)
-        return idle | (both & ~restoring) | (self.relative_stagnation >= 2 * _PATIENCE)
+        idle = self.idle_steps >= xp.where(acceptable, _STREAK, 2 * _STAGNATION)
+        both = (self.relative_stagnation >= _STAGNATION) & (self.absolute_stagnation >= _STAGNATION)
+        return idle | (both & ~restoring) | (self.relative_stagnation >= 2 * _STAGNATION)
 
     def updated(self, found: Assessment, exit: Array, units: Units, first_order: float) -> "Trend":
         """The state after one more outer step. `first_order` is `tol` for an optax optimiser, and

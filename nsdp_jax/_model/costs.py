@@ -57,7 +57,7 @@ def keeps_whole_hessian(structure: Structure) -> bool:
 
 
 def dense_is_affordable(structure: Structure) -> bool:
-    """Whether n x n forms, and the whole Jacobian, are worth their time and memory."""
+    """Whether n x n forms, and the whole Jacobian, are within the limits on time and memory."""
     n, budget = structure.size, _FLOPS * (1 if structure.affine_constraints else 20)
     fits = gram_cost(structure) + n**3 <= budget and n * max(n, structure.entries) <= _ENTRIES
     return fits and not structure.sparse

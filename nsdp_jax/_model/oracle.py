@@ -154,17 +154,17 @@ class Oracle(NamedTuple):
             return self._weighted(self.functions.gradient(x))
         return self._replace(whole=False).at(x).gradient
 
-    def _kept(self, at: Evaluation) -> Array | None:
+    def _stored_jacobian(self, at: Evaluation) -> Array | None:
         return self.constant_jacobian if at.jacobian is None else at.jacobian
 
     def jacobian(self, at: Evaluation) -> Cones:
         """The constraints' derivative along each variable, on a leading axis."""
-        kept = self._kept(at)
+        kept = self._stored_jacobian(at)
         return self.structure.unravel(self.functions.jacobian(at.x) if kept is None else kept)
 
     def linearise(self, at: Evaluation) -> tuple[Push, Pull]:
         """dx -> the change in the constraints, and the adjoint of that."""
-        kept, structure = self._kept(at), self.structure
+        kept, structure = self._stored_jacobian(at), self.structure
         if kept is None:
             return self.functions.linearise(at.x)
         return lambda h: structure.unravel(h @ kept), lambda cones: structure.ravel(cones) @ kept.T

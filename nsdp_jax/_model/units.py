@@ -191,8 +191,8 @@ def _objective_scale(oracle: Oracle, at: Evaluation, scales: Scales) -> Array:
     """
     slopes, whole = at.gradient * scales.variables, scales.objective * at.x.size**0.5
     direction = slopes * scales.variables
-    gain = (slopes @ slopes) ** 2 / xp.abs(direction @ oracle.hessian_product(at)(direction))
+    decrease = (slopes @ slopes) ** 2 / xp.abs(direction @ oracle.hessian_product(at)(direction))
     pairs = zip(at.values.diagonals.stacks, scales.rows.stacks, strict=True)
     excess = largest([xp.abs(at.values.eq) / scales.rows.eq, *(-g / r for g, r in pairs)])
-    scale = gain + excess**2 * whole
+    scale = decrease + excess**2 * whole
     return xp.where(scale > 0, scale, whole)

@@ -124,12 +124,12 @@ def complex_of(real: Array, imaginary: Array) -> Array:
 
 def adjoint(a: Array) -> Array:
     """The conjugate transpose of each matrix."""
-    return xp.conj(a.mT) if a.dtype.kind == "c" else a.mT
+    return a.mT.conj() if a.dtype.kind == "c" else a.mT
 
 
 def hermitian_part(a: Array) -> Array:
     """(A + A*) / 2."""
-    return (a + (xp.conj(a.mT) if a.dtype.kind == "c" else a.mT)) * 0.5
+    return (a + (a.mT.conj() if a.dtype.kind == "c" else a.mT)) * 0.5
 
 
 def is_long_stack(a: Array) -> bool:
@@ -154,7 +154,7 @@ def matmul(a: Array, b: Array) -> Array:
 
 
 def sparse_matmul(a: Array, b: Array, c: Array) -> Array:
-    """A B C for stacks, where B often has few nonzeros. Only a stepped solve can gain from that."""
+    """A B C for stacks, where B often has few nonzeros. Only a stepped solve makes use of that."""
     if not is_stepped() or np.count_nonzero(b) > _SPARSE * b.size:
         return matmul(matmul(a, b), c)
     right: Any = np.stack([compressed_rows(each) @ other for each, other in zip(b, c, strict=True)])

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import threadpoolctl
 
-# BLAS gains from threads from about this order of matrix.
+# BLAS is quicker with threads from about this order of matrix.
 _WORTH_THREADS = 600
 _thread_pools = functools.cache(threadpoolctl.ThreadpoolController)
 _limiting = threading.Lock()

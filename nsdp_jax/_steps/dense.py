@@ -75,8 +75,8 @@ def more_sorensen(
         # The hard case: a short step is completed to the boundary along the negative curvature.
         along, room = eigenvector @ pulled, xp.maximum(radius**2 - length**2, 0)
         extra = room / (along + xp.where(along < 0, -1, 1) * xp.sqrt(along**2 + room))
-        gain = shift * radius**2 - gradient @ newton
-        hard = short & concave & (extra**2 * rayleigh <= 2 * _ACCURACY * gain)
+        reduction = shift * radius**2 - gradient @ newton
+        hard = short & concave & (extra**2 * rayleigh <= 2 * _ACCURACY * reduction)
         pinned = search.low > (1 - _ACCURACY**2) * shift
         interior = short & ~concave & ((shift <= negligible) | (search.low == 0) | pinned)
         interior = interior & (shift * length**2 <= _ACCURACY * -gradient @ newton)

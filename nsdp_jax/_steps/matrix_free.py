@@ -11,8 +11,8 @@ from .base import TrustRegionStep
 
 # The forcing term: |H d + g| <= FORCING |g|. Looser steps cost more eigendecompositions.
 FORCING = 0.03
-# The most Hessian products for one step. Beyond that, a new model gains more than further products
-# do.
+# The most Hessian products for one step. Beyond that, a new model lowers the merit more than
+# further products do.
 _PRODUCT_LIMIT = 400
 # The test of curvature needs at most n products in exact arithmetic, and gets this many times n.
 _TEST_LIMIT = 20

@@ -79,15 +79,15 @@ class Conversion:
             raise TypeError(f"Expected a `cvxpy.Problem`, not {type(model).__name__}.")
         self.dcp = bool(model.is_dcp())
         self.sign = 1 if isinstance(model.objective, cp.Minimize) else -1
-        findings = ModelFacts(self.dcp, self.dcp and _is_cone_program(model))
-        findings.leaves = {leaf.id: leaf for leaf in model.variables() + model.parameters()}
-        readings = self._read(model, findings)
-        self._groups, self._signs = _grouped(readings), findings.signs
+        facts = ModelFacts(self.dcp, self.dcp and _is_cone_program(model))
+        facts.leaves = {leaf.id: leaf for leaf in model.variables() + model.parameters()}
+        readings = self._read(model, facts)
+        self._groups, self._signs = _grouped(readings), facts.signs
         self._sign_groups = [
-            ReadingGroup("", [Reading(findings, cp.min(s * e))]) for e, s in findings.signs
+            ReadingGroup("", [Reading(facts, cp.min(s * e))]) for e, s in facts.signs
         ]
 
-        leaves = list(findings.leaves.values())
+        leaves = list(facts.leaves.values())
         variables = _by_name([leaf for leaf in leaves if isinstance(leaf, cp.Variable)])
         self.unknowns = {name: Unknown(variable) for name, variable in variables.items()}
         self.parameters = _by_name([leaf for leaf in leaves if isinstance(leaf, cp.Parameter)])
@@ -103,22 +103,20 @@ class Conversion:
         }
         self.problem = self._stated()
 
-    def _read(self, model: Any, findings: ModelFacts) -> list[tuple[str, Reading]]:
+    def _read(self, model: Any, facts: ModelFacts) -> list[tuple[str, Reading]]:
         readings = []
         for index, term in enumerate(_terms(model.objective.expr, self.sign)):
-            readings.append((f"objective[{index}]", Reading(findings, term)))
+            readings.append((f"objective[{index}]", Reading(facts, term)))
         for index, constraint in enumerate(model.constraints):
             name = getattr(constraint, "label", None) or "constraints"
-            readings.append((f"{name}[{index}]", Reading(findings, constraint)))
-        for index, constraint in enumerate(findings.implied):  # which may grow meanwhile
-            readings.append((f"implied[{index}]", Reading(findings, constraint)))
-        for name, leaf in _by_name(list(findings.leaves.values())).items():
+            readings.append((f"{name}[{index}]", Reading(facts, constraint)))
+        for index, constraint in enumerate(facts.implied):  # which may grow meanwhile
+            readings.append((f"implied[{index}]", Reading(facts, constraint)))
+        for name, leaf in _by_name(list(facts.leaves.values())).items():
             own = Unknown(leaf).constraints if isinstance(leaf, cp.Variable) else []
             for index, constraint in enumerate(own):
-                if not (index == 0 and leaf.attributes["PSD"] and leaf.id in findings.definite):
-                    readings.append(
-                        (f"attributes of {name}[{index}]", Reading(findings, constraint))
-                    )
+                if not (index == 0 and leaf.attributes["PSD"] and leaf.id in facts.definite):
+                    readings.append((f"attributes of {name}[{index}]", Reading(facts, constraint)))
         return readings
 
     def _values(self, x: Tree, args: Tree) -> Values:

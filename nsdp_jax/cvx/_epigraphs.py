@@ -163,8 +163,8 @@ def _dot_sorted(to: Statement, _: Any, x: Array, w: Array) -> Array:
     at 0."""
     counts = np.array([1] * w.size + [x.size - w.size] * (x.size > w.size))
     w = jnp.pad(w.ravel(), (0, len(counts) - w.size))
-    prices = jnp.pad(to.variable(lambda: jnp.zeros(len(w) - 1)), (1, 0))
-    return _greatest(to, x.reshape(-1, 1) * w - prices).sum() + counts @ prices
+    duals = jnp.pad(to.variable(lambda: jnp.zeros(len(w) - 1)), (1, 0))
+    return _greatest(to, x.reshape(-1, 1) * w - duals).sum() + counts @ duals
 
 
 def _identity(A: Array, t: Any = 1.0) -> Array:

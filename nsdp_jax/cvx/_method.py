@@ -31,7 +31,7 @@ _STATUSES = {
 
 
 @dataclasses.dataclass
-class _Kept:
+class _Cache:
     """What is cached from one solve of a model to the next."""
 
     conversion: Conversion
@@ -49,7 +49,7 @@ class _Kept:
         return self.conversion.start(self.conversion.variables(False) if same else variables, args)
 
 
-_kept: weakref.WeakKeyDictionary[Any, _Kept] = weakref.WeakKeyDictionary()
+_caches: weakref.WeakKeyDictionary[Any, _Cache] = weakref.WeakKeyDictionary()
 
 
 def _shaped(value: Any, variable: Any) -> Any:
@@ -79,14 +79,14 @@ def _store(model: Any, conversion: Conversion, solution: Solution, status: str) 
 def solve(model: Any, *, verbose: bool = False, warm_start: bool = True, **options: Any) -> float:
     """Solve the model, always in float64 as CVXPY does. The options go to `nsdp.solve`."""
     options = {k: v for k, v in options.items() if k not in _IGNORED and v is not None}
-    began, kept = time.perf_counter(), _kept.get(model)
+    began, cache = time.perf_counter(), _caches.get(model)
     with jax.enable_x64(True):
-        if kept is not None:
-            kept.conversion.args()  # which raises if a parameter has no value
-        if kept is None or not kept.conversion.is_current:
-            kept = _kept[model] = _Kept(Conversion(model))
-        conversion, args = kept.conversion, kept.conversion.args()
-        start, converted = kept.start(args, warm_start), time.perf_counter()
+        if cache is not None:
+            cache.conversion.args()  # which raises if a parameter has no value
+        if cache is None or not cache.conversion.is_current:
+            cache = _caches[model] = _Cache(Conversion(model))
+        conversion, args = cache.conversion, cache.conversion.args()
+        start, converted = cache.start(args, warm_start), time.perf_counter()
         options = {"progress": verbose, "throw": False} | options
         solution = solve_problem(conversion.problem, start, args, **options)
         ours = solution.status
@@ -102,7 +102,7 @@ def solve(model: Any, *, verbose: bool = False, warm_start: bool = True, **optio
         status = _STATUSES[ours][not conversion.dcp]
         _store(model, conversion, solution, status)
     has_point = status in settings.SOLUTION_PRESENT
-    kept.solution, kept.left = solution, conversion.variables() if has_point else None
+    cache.solution, cache.left = solution, conversion.variables() if has_point else None
     if status in settings.INACCURATE:
         warnings.warn(f"Solution may be inaccurate. {message}", stacklevel=3)
     return model.value

@@ -1,9 +1,9 @@
 """Reading a constraint, or a term of the objective, as a list of operations.
 
-Each expression has a *side*: 1 if the model only gains from a lesser value of it, -1 if from a
-greater, and else 0. The sides follow from the atoms' monotonicity, as in disciplined convex
-programming (Grant, Boyd and Ye, 2006). A convex atom whose side is 1 is replaced by its epigraph,
-and that changes no solution, whether or not the rest of the model is convex.
+Each expression has a *side*: 1 if a lesser value of it is never worse for the model, -1 if a
+greater value is never worse, and else 0. The sides follow from the atoms' monotonicity, as in
+disciplined convex programming (Grant, Boyd and Ye, 2006). A convex atom whose side is 1 is replaced
+by its epigraph, and that changes no solution, whether or not the rest of the model is convex.
 """
 
 import dataclasses
@@ -134,8 +134,8 @@ class Reading:
     """One constraint or term as a list of operations. Two with the same `key` differ only in their
     sources."""
 
-    def __init__(self, findings: ModelFacts, item: Any) -> None:
-        self.item, self._findings = item, findings
+    def __init__(self, facts: ModelFacts, item: Any) -> None:
+        self.item, self._facts = item, facts
         self.steps: list[Operation] = []
         self.sources: list[Source] = []
         self._keys: list[Any] = []
@@ -184,7 +184,7 @@ class Reading:
         indexed = name in ("index", "specialindex")
         leaf = expression.args[0] if indexed else expression
         if isinstance(leaf, cp.Variable | cp.Parameter):
-            self._findings.leaves[leaf.id] = leaf
+            self._facts.leaves[leaf.id] = leaf
             source = Source(leaf, expression if indexed else None, None)
             return self._source(expression, source, isinstance(leaf, cp.Variable))
         if name not in VALUES:
@@ -200,7 +200,7 @@ class Reading:
         if side != (1 if expression.is_convex() else -1):
             refuse(expression, " on this side of an inequality")
         model = None if name == "indicator" else expression.args[0]
-        self._findings.implied += expression.args if model is None else model.constraints
+        self._facts.implied += expression.args if model is None else model.constraints
         return cp.Constant(0) if model is None else model.objective.expr
 
     def _assumed_sign(self, factor: Any, side: int, other: Any) -> int:
@@ -214,7 +214,7 @@ class Reading:
         known = all(value_of(parameter) is not None for parameter in factor.parameters())
         if known and not np.all(sign * factor.value >= 0):
             return 0
-        self._findings.signs.append((factor, sign))
+        self._facts.signs.append((factor, sign))
         return sign
 
     def _slope(self, atom: Any, index: int, side: int) -> int:
@@ -233,9 +233,9 @@ class Reading:
     def _epigraph(self, atom: Any, side: int, in_objective: bool) -> str | None:
         if not side or side_of(atom) != side:
             return None
-        name, as_cones = name_of(atom), self._findings.conic and not in_objective
+        name, as_cones = name_of(atom), self._facts.conic and not in_objective
         if is_smooth(atom):
-            return name if (as_cones if is_quadratic(atom) else self._findings.conic) else None
+            return name if (as_cones if is_quadratic(atom) else self._facts.conic) else None
         return "huber as cones" if name == "huber" and as_cones else name
 
     def _open_domain(self, atom: Any, epigraph: str | None) -> Domain:
@@ -244,13 +244,13 @@ class Reading:
         name, found = name_of(atom), Domain()
         if epigraph and name != "genlambdamax":
             return found
-        for index, function in domain(atom, self._findings.dcp).items():
+        for index, function in domain(atom, self._facts.dcp).items():
             argument = atom.args[index]
             leaf = argument.args[0] if name_of(argument) in ("index", "specialindex") else argument
             is_variable = isinstance(leaf, cp.Variable)
             positive = is_variable and (leaf.attributes["nonneg"] or leaf.attributes["pos"])
             if function is DEFINITE and is_variable and leaf is argument:
-                self._findings.definite.add(leaf.id)
+                self._facts.definite.add(leaf.id)
             if not (argument.is_constant() or (positive and function is POSITIVE)):
                 found[index] = function
         return found
@@ -267,7 +267,7 @@ class Reading:
         )
         # In a DCP model no atom's monotonicity rests on the sign of such a bound.
         crosses = atom.is_nonpos() if side > 0 else atom.is_nonneg()
-        sign = -side * bool(epigraph and crosses and not self._findings.dcp)
+        sign = -side * bool(epigraph and crosses and not self._facts.dcp)
         own = self._open_domain(atom, epigraph)
         lifted = tuple(index for index in own if self._partial[inputs[index]])
         asymmetric = tuple(i for i in HERMITIAN.get(name, ()) if not is_hermitian(atom.args[i]))

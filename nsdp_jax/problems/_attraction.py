@@ -101,7 +101,7 @@ def _certificates(x: Tree, args: Tree) -> Interior:
     return Interior({name: Q - margins[name] * jnp.eye(len(Q)) for name, Q in grams.items()})
 
 
-def _shortfall(x: Tree, args: Tree) -> Array:
+def _negative_log_radius(x: Tree, args: Tree) -> Array:
     """Minus the mean, over the rays, of the logarithm of the distance at which V reaches 1."""
     terms, degrees = args["rays"] * x["V"].coefficients, np.sum(x["V"].exponents, 1)
     excess = lambda logs: jnp.sum(terms * jnp.exp(logs[:, None] * degrees), 1) - 1
@@ -120,7 +120,7 @@ _ADVICE = (
     "No region was certified: do not use V. In float32, rounding may leave no room for a proof: "
     'call `jax.config.update("jax_enable_x64", True)` first.'
 )
-_PROBLEM = Problem(_shortfall, psd=_certificates, advice=_ADVICE)
+_PROBLEM = Problem(_negative_log_radius, psd=_certificates, advice=_ADVICE)
 
 
 def _terms(p: Polynomial, exponents: Any) -> Array:

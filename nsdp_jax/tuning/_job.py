@@ -19,7 +19,6 @@ from ._goals.poles import Poles
 from ._plants import PlantData
 from ._search.search import Search
 from ._search.task import DesignPoint, Family, Requirement, TuningProblem
-from ._search.verdict import findings_of
 from ._search.watch import Recorder, Watch
 from ._systems.given import is_stable
 from ._systems.modes import movable_part, rescaled, why_unstable
@@ -116,10 +115,7 @@ class Job:
         with self._on_host():
             search = Search(self._task(matrices, watch)[0], theta, True)
             try:
-                end = search.best(restarts)
-                point, findings = (
-                    (end.point, findings_of(end)) if end else (search.start, Findings())
-                )
+                point, findings = search.best(restarts)
             except (OutOfTime, KeyboardInterrupt) as stop:
                 self.interrupt = stop if isinstance(stop, KeyboardInterrupt) else None
                 best, findings = watch.best or search.start, Findings(max_time_reached=True)

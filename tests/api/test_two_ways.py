@@ -100,7 +100,7 @@ def test_the_ways_agree_in_the_stages_for_large_problems(monkeypatch, stages_run
     # With these limits, a problem that is quick to compile counts as large.
     monkeypatch.setattr(choice, "dense_is_affordable", lambda _: False)
     monkeypatch.setattr(stages, "_DENSE_STEPS", 0)
-    monkeypatch.setattr(splitting, "_PATIENCE", 1)
+    monkeypatch.setattr(splitting, "_STEPS_TO_HALVE", 1)
     A, noise = almost_correlation(4), almost_correlation(4, 1)
     problem, x0, args = problems.nearest_correlation(A, weights=np.ones((4, 4)))
     problem, all_stages = fresh(problem), ["project", "split", "follow_path", "follow_central_path"]

@@ -84,7 +84,7 @@ def test_at_full_order_the_start_is_riccatis_even_beside_a_nearly_integrating_we
     G = control.c2d(control.ss(9 / ((s + 0.2) * (s + 1e-5))), 0.01)
     W = control.c2d(control.ss((s / 1.6 + 15) / (s + 15e-8)), 0.01, "tustin")
     plant = control.augw(G, W, control.ss([], [], [], 1))
-    controller = riccati.least_peak(split(control.ssdata(plant), 1, 1, True))
+    controller = riccati.central_hinf(split(control.ssdata(plant), 1, 1, True))
     assert 4.01 < loop_norm(plant, controller) < 1.01 * 4.0112
     instance = problems.hinf_output_feedback(plant, nmeas=1, ncon=1, order=3)
     assert loop_norm(plant, problems.controller(instance, instance.x0["K"])) < 1.01 * 4.0112

@@ -39,7 +39,7 @@ _ACCURACY = 1e-4
 _MORE_ROUNDING = 100.0
 # The iteration ends after this many steps in a row without progress, or after half as many once the
 # error is below `tol` / 10.
-_PATIENCE = 6
+_MOST_IDLE_STEPS = 6
 # The duality gap at which the steps first stop reducing mu, as a fraction of its tolerance. The
 # optimality tests are made once the gap is below twice that.
 _LEAST_GAP = 0.2
@@ -242,8 +242,8 @@ class CentralPath:
         error = xp.where(oracle.is_in_domain(at.values), error, xp.inf)
         # Far from a solution, a long step reduces the embedding's residuals, and so counts as
         # progress even if the problem's own error rises.
-        gained = (length > 0.1) & (least > acceptable_error(self.tol)) & (gap > self.tol * size)
-        gained = gained | (error < xp.where(least < self.tol, 0.5, 0.9) * least)
+        progressed = (length > 0.1) & (least > acceptable_error(self.tol)) & (gap > self.tol * size)
+        progressed = progressed | (error < xp.where(least < self.tol, 0.5, 0.9) * least)
         far = has_grown(self.origin.x, at.x, units)
 
         report = lambda stationarity: (stationarity, oracle.structure.order / gap)
@@ -256,7 +256,7 @@ class CentralPath:
                 best=it.best.updated(error, it.point),
                 nearest=it.nearest.updated(xp.where(far, xp.inf, residual), at.x),
                 earlier=select(gap > _LAST_FALL * self.tol * size, at.x, it.earlier),
-                idle=xp.where(gained, 0, it.idle + 1),
+                idle=xp.where(progressed, 0, it.idle + 1),
                 log=log,
             ),
         )
@@ -280,7 +280,7 @@ class CentralPath:
 
     def _claim(self, it: ConicIterate) -> Array:
         at, error = it.point.at, it.best.value
-        stuck = it.idle >= xp.where(error < self.tol / 10, _PATIENCE // 2, _PATIENCE)
+        stuck = it.idle >= xp.where(error < self.tol / 10, _MOST_IDLE_STEPS // 2, _MOST_IDLE_STEPS)
         stuck = stuck | (eps(at.x) ** 2 * xp.max(xp.abs(at.x) / self.units.typical) > 1)
         spent = it.log.inner_steps >= self.max_steps
         solved = (it.claim == Claim.MINIMUM) | ((stuck | spent) & (error < 10 * self.tol))

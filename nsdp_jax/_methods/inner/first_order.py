@@ -83,7 +83,7 @@ def _update(
 class FirstOrder:
     """The optimiser acts on the flat vector of variables, in the user's units.
 
-    Its steps are taken whether or not they descend, but are scaled down while they gain nothing.
+    Its steps are taken whether or not they descend, but are scaled down while they do not.
     """
 
     oracle: Oracle

@@ -33,8 +33,8 @@ class Barrier(BarrierStart):
                 (progress.step_length == 1) & ~progress.on_boundary & self.structure.has_exact_model
             )
             solved = solved | rules.is_centred(progress, gap) | exact
-        gain = xp.where(
-            progress.steps > rules.RECENTRING_STEPS, memory.gain + progress.reduction, 0
+        decrease = xp.where(
+            progress.steps > rules.RECENTRING_STEPS, memory.decrease + progress.reduction, 0
         )
         window_over = progress.steps % rules.WINDOW == 0
         violation = subproblem.point.violation(self.units.rows.eq)
@@ -43,12 +43,12 @@ class Barrier(BarrierStart):
             Exit.DIVERGED: subproblem.is_diverging(self.units.rows.eq) & ~returning,
             Exit.STUCK: progress.is_stuck,
             Exit.SOLVED: solved,
-            Exit.SLOW: window_over & rules.is_slow(gain, gap, progress, memory.least_gain),
+            Exit.SLOW: window_over & rules.is_slow(decrease, gap, progress, memory.least_decrease),
         }
         weights = weights._replace(
             factor=weights.factor * xp.where(rules.is_jammed(progress), 2, 1)
         )
-        memory = memory._replace(gain=xp.where(window_over, 0, gain))
+        memory = memory._replace(decrease=xp.where(window_over, 0, decrease))
         return subproblem._replace(weights=weights, memory=memory), first_true(exits, Exit.NOT_YET)
 
     def update(
@@ -90,8 +90,10 @@ class Barrier(BarrierStart):
         earned = rules.superlinear_reduction(memory.reduction, review)
         reduction = rules.limited_by_duality_gap(rules.limited_by_tolerance(earned, review), review)
         reduction = xp.where(tighten | rules.waits_for_stationarity(review), 1, reduction)
-        least_gain = SETTLED / 4 * review.found.scales.value
-        memory = memory._replace(reduction=earned, gain=0 * earned, least_gain=least_gain)
+        least_decrease = SETTLED / 4 * review.found.scales.value
+        memory = memory._replace(
+            reduction=earned, decrease=0 * earned, least_decrease=least_decrease
+        )
         weights = weights._replace(factor=weights.factor / reduction)
         return subproblem._replace(weights=weights, memory=memory), reduction
 

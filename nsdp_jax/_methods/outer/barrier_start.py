@@ -41,8 +41,8 @@ _WITH_MATRICES, _WITH_SCALARS = InitialParameters(1.0, 5.0), InitialParameters(5
 class BarrierMemory(NamedTuple):
     reduction: Array  # mu / mu+; see `rules.superlinear_reduction`
     eq_weight: Array  # a, relative to f's size
-    gain: Array  # the merit's reduction in the present window
-    least_gain: Array  # the least such reduction for which the subproblem goes on
+    decrease: Array  # the merit's reduction in the present window
+    least_decrease: Array  # the least such reduction for which the subproblem goes on
     restarted: Array
     violation_at_divergence: Array  # of the last subproblem; or 0
 

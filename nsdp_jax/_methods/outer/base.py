@@ -22,7 +22,7 @@ class Exit:
 
     NOT_YET = 0
     SOLVED = 1
-    SLOW = 2  # many steps gained little
+    SLOW = 2  # many steps lowered the merit only a little
     STUCK = 3  # the trust region's radius is below sqrt(eps)
     DIVERGED = 4  # the violation has passed half its limit
 

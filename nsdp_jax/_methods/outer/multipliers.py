@@ -34,7 +34,7 @@ _EQ_WEIGHT = 10.0
 class MultiplierMemory(NamedTuple):
     gradient: Array  # the norm of the merit's gradient at the start of this subproblem
     errors: Array  # the duality gap and the violation after the last subproblem
-    gain: Array  # the merit's reduction in this subproblem
+    decrease: Array  # the merit's reduction in this subproblem
 
 
 @dataclasses.dataclass(frozen=True)
@@ -94,7 +94,7 @@ class MethodOfMultipliers:
             Exit.SOLVED: solved,
             Exit.SLOW: progress.steps >= _STEP_LIMIT,
         }
-        memory = memory._replace(gain=memory.gain + progress.reduction)
+        memory = memory._replace(decrease=memory.decrease + progress.reduction)
         return subproblem._replace(memory=memory), first_true(exits, Exit.NOT_YET)
 
     def is_final(self, subproblem: Subproblem, found: Assessment) -> Array:
@@ -113,7 +113,7 @@ class MethodOfMultipliers:
             # An optax optimiser's gradient is too noisy for that test. Its subproblem counts as
             # solved once the merit falls by less than the duality gap.
             gap = xp.maximum(found.duality_gap, enough)
-            solved = xp.abs(subproblem.memory.gain) <= gap
+            solved = xp.abs(subproblem.memory.decrease) <= gap
         growth = xp.where(diverged | (~fast_enough & solved), _PACE, 1)
         assert weights.shift is not None
         shift = tuple(

@@ -61,12 +61,14 @@ def is_centred(progress: Progress, barrier_gap: Array) -> Array:
     return (progress.predicted_reduction < allowed) & (whole | inside)
 
 
-def is_slow(gain: Array, barrier_gap: Array, progress: Progress, least_gain: Array) -> Array:
+def is_slow(
+    decrease: Array, barrier_gap: Array, progress: Progress, least_decrease: Array
+) -> Array:
     """Whether the last `WINDOW` steps lowered the merit by less than 0.3 m mu. That ends a
     subproblem in a curved valley, where the Newton decrement can stay large for thousands of steps.
     """
     gap = xp.maximum(barrier_gap, progress.complementarity / _LAG)
-    return gain < xp.maximum(0.3 * gap, least_gain)
+    return decrease < xp.maximum(0.3 * gap, least_decrease)
 
 
 def is_jammed(progress: Progress) -> Array:

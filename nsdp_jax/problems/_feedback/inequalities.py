@@ -104,7 +104,7 @@ def _lyapunov(design: System, x: Tree, args: Tree) -> Array:
 
 
 @_for_each_plant
-def _energy(design: System, x: Tree, args: Tree) -> Array:
+def _squared_h2_bound(design: System, x: Tree, args: Tree) -> Array:
     _, B, _, D = design.close(x["K"])
     _, see, speed = args["scale"]
     level = args["level"] * see**2 / speed
@@ -136,7 +136,7 @@ HINF = Problem(
     advice=_ADVICE,
 )
 H2 = Problem(
-    objective=_energy,
+    objective=_squared_h2_bound,
     psd=lambda x, args: {"lyapunov": _lyapunov(x, args)} | _shared(x, args),
     eq=_zeros_and_feedthrough,
     advice=_ADVICE,
@@ -145,6 +145,6 @@ WORST_H2 = Problem(
     objective=lambda x, _: x["bound"],
     psd=H2.psd,
     eq=H2.eq,
-    ineq=lambda x, args: x["bound"] - _energy(x, args),
+    ineq=lambda x, args: x["bound"] - _squared_h2_bound(x, args),
     advice=_ADVICE,
 )

@@ -38,9 +38,7 @@ class Start(NamedTuple):
     level: np.ndarray  # a bound on the worst H-infinity norm, or on the worst squared H2 norm
 
 
-def _energy_certificate(
-    loop: ClosedLoop, discrete: bool, weight: float
-) -> tuple[np.ndarray, float]:
+def _h2_certificate(loop: ClosedLoop, discrete: bool, weight: float) -> tuple[np.ndarray, float]:
     A, B, C, D = loop
     equation = Lyapunov(A, discrete)
     seen, everything = (equation.solve(Q, adjoint=True) for Q in (C.T @ C, np.eye(len(A))))
@@ -49,7 +47,7 @@ def _energy_certificate(
     return P, np.trace(B.T @ P @ B) + discrete * np.sum(D**2) or 1.0
 
 
-def _peak_certificate(
+def _hinf_certificate(
     design: System, K: np.ndarray, headroom: float, weight: float, clear: bool
 ) -> tuple[np.ndarray, float]:
     # The state is appended to the output, with `weight` times the output's energy, to make the
@@ -89,9 +87,9 @@ def _certified(
         return None
     headroom, weight = (_TIGHT, _TIGHT - 1) if tight else (_HEADROOM, 1)
     found = [
-        _energy_certificate(loop_of(design, K), design.discrete, weight)
+        _h2_certificate(loop_of(design, K), design.discrete, weight)
         if h2
-        else _peak_certificate(design, K, headroom, weight, clear)
+        else _hinf_certificate(design, K, headroom, weight, clear)
         for design in designs
     ]
     level = np.asarray(max(level for _, level in found))
@@ -147,7 +145,7 @@ def _decoupled(K: np.ndarray, mask: np.ndarray, order: int) -> np.ndarray:
     return np.linalg.solve(left, K @ right)
 
 
-def _evened(K: np.ndarray, order: int) -> np.ndarray:
+def _balanced_controller(K: np.ndarray, order: int) -> np.ndarray:
     """The same controller, with its states scaled by powers of 2 so that B and C are alike."""
     if not order:
         return K
@@ -195,8 +193,8 @@ def find_start(
     gains = [point.K for point in untuned]
     tuned: Any = None
     if points and not bounded and 0 < mask.sum() <= _MOST_TUNED:
-        tuned = _decoupled(search.race(points, _ENOUGH).K, mask, task.order)
-        gains.insert(0, tuned := _evened(tuned, task.order))
+        tuned = _decoupled(search.best_after_descent(points, _ENOUGH).K, mask, task.order)
+        gains.insert(0, tuned := _balanced_controller(tuned, task.order))
     balanced = np.stack([balancing(design) for design in search.designs])
     # The user's gain gets the tight bound, so that the answer is no worse. A tuned gain is tried
     # with the tight bound first.

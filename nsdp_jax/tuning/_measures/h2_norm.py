@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..._numerics.arrays import hermitian_part
 from .._systems.modes import Lyapunov, gramian_coordinates
 from .._systems.plant import Channel, Plant, System
 from .base import Measure
@@ -47,13 +48,9 @@ class SquaredH2Norm(Measure):
         gradient = 2 * (U @ X @ C.T + B.T @ P @ B1 @ D21.T)
         # For each direction, the change in the gradient that comes from the change in X. The other
         # half of the Hessian is its transpose.
-        moved = np.array([U @ self._equation.solve(2 * _symmetric(B @ e @ V)) @ C.T for e in E])
+        moved = np.array([U @ self._equation.solve(2 * hermitian_part(B @ e @ V)) @ C.T for e in E])
         direct = D12.T @ D12 @ E @ (C @ X @ C.T) + B.T @ P @ B @ E @ (D21 @ D21.T)
         changes = 2 * moved.reshape(E.shape) + direct + gradient @ E.mT @ D22.T
         second = np.tensordot(changes, E, ((1, 2), (1, 2)))
         term = Taylor(self.value, np.tensordot(E, gradient, 2), second, gradient)
         return scalar_blocks([term.affine(1 / level)])
-
-
-def _symmetric(M: np.ndarray) -> np.ndarray:
-    return (M + M.T) / 2

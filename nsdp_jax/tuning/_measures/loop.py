@@ -14,16 +14,11 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
+from .._systems.closed_loop import cayley
 from .._systems.plant import Channel, Plant, System, joined, split
 
 # The frequency response is computed from eigenvectors if no pole's condition number is above this.
 _MODAL = 1e6
-
-
-def cayley(A: Any, B: Any, C: Any, D: Any) -> tuple[Any, Any, Any, Any]:
-    """The system in s = (z - 1) / (z + 1), for an A that stands for A - I."""
-    inverse = np.linalg.inv(2 * np.eye(len(A)) + A)
-    return A @ inverse, 2**0.5 * inverse @ B, 2**0.5 * C @ inverse, D - C @ inverse @ B
 
 
 class FeedbackLoop:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
+from ..._numerics.arrays import adjoint
 from .._systems.plant import Channel
 from .base import Measure
 from .blocks import QuadraticBlocks
@@ -21,10 +22,6 @@ _FREQUENCIES, _NEAR, _LOW = 16, 0.6, 0.02
 _FLATTEST = 0.03
 # The relative accuracy to which the test over all frequencies fixes the squared norm.
 _ACCURACY = 2e-9
-
-
-def _adjoint(M: np.ndarray) -> np.ndarray:
-    return M.conj().mT
 
 
 def _by_pairs(left: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -161,22 +158,22 @@ class Peaks(Measure):
         """T*T / level on its leading singular vectors, at frequencies that drift with the step."""
         w, moving = self._chosen(level, np.zeros(0) if earlier is None else earlier)
         T, L, R, G = self.loop.ports(self._norm, w, 2)
-        values, V = np.linalg.eigh(_adjoint(T[0]) @ T[0] / level)
+        values, V = np.linalg.eigh(adjoint(T[0]) @ T[0] / level)
         values, V = values[:, ::-1], V[..., ::-1] / level**0.5
         highest = max(1, values.max())
         T, R, n, r = T @ V, R @ V, len(E), max(1, np.sum(values > _NEAR * highest, 1).max())
         # The frequency is variable number n. J is the derivative of T, and F that of T*T.
-        ER, seen = E @ R[0][:, None], _adjoint(T[0][..., :r]) @ L
+        ER, seen = E @ R[0][:, None], adjoint(T[0][..., :r]) @ L
         J = np.concatenate([L[0][:, None] @ ER, T[1][:, None]], 1)
-        F = _adjoint(T[0])[:, None] @ J[..., :r] + _adjoint(J) @ T[0][:, None, :, :r]
+        F = adjoint(T[0])[:, None] @ J[..., :r] + adjoint(J) @ T[0][:, None, :, :r]
         # The other singular vectors enter through a Schur complement.
         gaps = np.sqrt(highest - values[:, None, r:, None])
         tall = np.concatenate([J[..., :r], F[:, :, r:] / gaps], 2)
-        Y, pushed = _by_pairs(_adjoint(tall), tall), seen[:2, :, None] @ E
+        Y, pushed = _by_pairs(adjoint(tall), tall), seen[:2, :, None] @ E
         mixed = pushed[1] @ R[0][:, None, :, :r] + pushed[0] @ R[1][:, None, :, :r]
         Y[..., :n, :n] += 2 * _by_pairs(pushed[0] @ G[0][:, None], ER[..., :r])
         Y[..., :n, n] += 2 * np.moveaxis(mixed, 1, -1)
-        Y[..., n, n] += _adjoint(T[0][..., :r]) @ T[2][..., :r]
+        Y[..., n, n] += adjoint(T[0][..., :r]) @ T[2][..., :r]
         Y = Y + Y.conj().swapaxes(1, 2)
         Y, F = (Y + Y.mT) / 4, np.moveaxis(F[:, :, :r], 1, -1)
 

@@ -11,7 +11,7 @@ import numpy as np
 
 Function = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
-# The most trials in a line search, and the least change in value that is worth one.
+# The most trials in a line search, and the least change in value for which one is made.
 _MOST_TRIALS, _RESOLUTION = 30, 1e-7
 
 

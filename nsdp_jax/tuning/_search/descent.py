@@ -19,11 +19,11 @@ _CONVERGED, _SLIGHT = 3e-9, 1e-5
 # The first radius, the least and the greatest.
 _RADIUS, _LEAST_RADIUS, _MOST_RADIUS = 0.3, 1e-9, 1e3
 # The most steps. A descent also ends once `_WINDOW` steps together reduce the objective by less
-# than the fraction `_CREEP`.
-MOST_STEPS, _WINDOW, _CREEP = 2000, 12, 2e-4
+# than the fraction `_LEAST_REDUCTION`.
+MOST_STEPS, _WINDOW, _LEAST_REDUCTION = 2000, 12, 2e-4
 # While the controller's gain grows, it also ends once `_LONG_WINDOW` steps reduce the objective by
-# less than `_LONG_CREEP`.
-_LONG_WINDOW, _LONG_CREEP = 40, 2e-3
+# less than `_LEAST_LONG_REDUCTION`.
+_LONG_WINDOW, _LEAST_LONG_REDUCTION = 40, 2e-3
 # Frequencies of earlier peaks that stay in the model, so that the steps do not zigzag between them.
 _MEMORY = 6
 
@@ -31,55 +31,58 @@ _MEMORY = 6
 class DescentResult(NamedTuple):
     point: DesignPoint
     best: DesignPoint  # the least in `DesignPoint.rank` that was passed
-    price: float
+    penalty: float
     earlier: np.ndarray
     steps: int
-    at_infinity: bool  # what is left to gain needs ever larger parameters, or a slower pole
+    at_infinity: bool  # any further reduction needs ever larger parameters, or a slower pole
 
 
-def _weight(multipliers: list[np.ndarray]) -> float:
+def _total_trace(multipliers: list[np.ndarray]) -> float:
     return sum(np.trace(Z, axis1=1, axis2=2).real.sum() for Z in multipliers)
 
 
-def priced_step(model: ModelProblem, radius: float, price: float) -> tuple[ModelStep, float]:
+def penalised_step(model: ModelProblem, radius: float, penalty: float) -> tuple[ModelStep, float]:
     """A step, and the exact penalty's weight that it used. That is raised while the limits'
     multipliers are near it."""
-    step = solve_model(model, radius, price)
-    if model.limits and _weight(step.multipliers.limits) > price / 2 and price < 1e6:
-        return solve_model(model, radius, 5 * price), 5 * price
-    return step, price
+    step = solve_model(model, radius, penalty)
+    if model.limits and _total_trace(step.multipliers.limits) > penalty / 2 and penalty < 1e6:
+        return solve_model(model, radius, 5 * penalty), 5 * penalty
+    return step, penalty
 
 
-def _creeps_to_infinity(gains: list[float], sizes: list[float]) -> bool:
+def _gain_diverges(reductions: list[float], sizes: list[float]) -> bool:
     """Whether the gain has grown over the last steps, which lowered the objective only a little."""
-    if len(gains) <= _LONG_WINDOW:
+    if len(reductions) <= _LONG_WINDOW:
         return False
-    return sum(gains[-_LONG_WINDOW:]) < _LONG_CREEP and sizes[-1] > 1.05 * sizes[-_LONG_WINDOW]
+    return (
+        sum(reductions[-_LONG_WINDOW:]) < _LEAST_LONG_REDUCTION
+        and sizes[-1] > 1.05 * sizes[-_LONG_WINDOW]
+    )
 
 
 class Descent:
     def __init__(self, point: DesignPoint, restoring: bool, radius: float = _RADIUS) -> None:
         self.point = self.best = point
-        self.restoring, self.radius, self.price = restoring, radius, 10.0
+        self.restoring, self.radius, self.penalty = restoring, radius, 10.0
         self.earlier, self.guarded, self.growth = np.zeros(0), False, 0
         self.chart: Chart | None = None
 
-    def _fall(self, trial: DesignPoint) -> float:
+    def _reduction(self, trial: DesignPoint) -> float:
         """The reduction of the merit, relative to its present value."""
         here = self.point
         if self.restoring:
             return 1 - trial.excess / here.excess if trial.is_stable else -np.inf
         if trial.excess > max(here.excess, 1.1):
             return -np.inf
-        return 1 - trial.values[0] / here.values[0] + self.price * (here.excess - trial.excess)
+        return 1 - trial.values[0] / here.values[0] + self.penalty * (here.excess - trial.excess)
 
-    def _extended(self, trial: DesignPoint, change: np.ndarray, gain: float) -> DesignPoint:
+    def _extended(self, trial: DesignPoint, change: np.ndarray, predicted: float) -> DesignPoint:
         """Double the step while the merit falls by more than the model predicted, as it does along
         a power law."""
         for doublings in range(1, 20):
             further = self.point.moved_to(self.point.theta + 2**doublings * change, self.earlier)
-            more = self._fall(further) - self._fall(trial)
-            if not more > max(gain / 3 * (1 - self._fall(trial)), _SLIGHT):
+            more = self._reduction(further) - self._reduction(trial)
+            if not more > max(predicted / 3 * (1 - self._reduction(trial)), _SLIGHT):
                 break
             trial = further
         return trial
@@ -90,15 +93,15 @@ class Descent:
         guards = self.chart.guards(self.radius) if self.guarded else []
         model = self.chart.model(self.restoring, self.earlier)
         model = model._replace(hard=guards + self.chart.bounds(self.radius))
-        step, self.price = priced_step(model, self.radius, self.price)
-        return step, _weight(step.multipliers.hard[: len(guards)]) > step.gain / 10
+        step, self.penalty = penalised_step(model, self.radius, self.penalty)
+        return step, _total_trace(step.multipliers.hard[: len(guards)]) > step.reduction / 10
 
     def _try(self, step: ModelStep) -> bool:
         """Take the step if it descends, and choose the next radius."""
         assert self.chart is not None
         here, change = self.point, self.chart.basis @ step.direction
         trial = here.moved_to(here.theta + change, self.earlier)
-        ratio, length = self._fall(trial) / step.gain, np.linalg.norm(step.direction)
+        ratio, length = self._reduction(trial) / step.reduction, np.linalg.norm(step.direction)
         self.guarded |= not trial.is_stable
         if not ratio > 0.25:
             self.radius = length / 3
@@ -108,7 +111,7 @@ class Descent:
             self.earlier = np.append(trial.worst_frequencies, self.earlier)[:_MEMORY]
             return False
         if ratio > 1.1 and not (self.restoring and trial.feasible):
-            trial = self._extended(trial, change, step.gain)
+            trial = self._extended(trial, change, step.reduction)
         # An earlier frequency on the flank of a resonance is dropped, since it would only shorten
         # the next step.
         w, poles = np.append(here.worst_frequencies, self.earlier), trial.loops[0].continuous_poles
@@ -116,7 +119,7 @@ class Descent:
         grew = np.abs(trial.K).max() > 1.05 * np.abs(here.K).max()
         self.point, self.chart, self.growth = trial, None, (self.growth + 1) * grew
         self.best = min(self.best, trial, key=lambda point: point.rank)
-        self.price = max(self.price / 2, 4 * _weight(step.multipliers.limits), 0.1)
+        self.penalty = max(self.penalty / 2, 4 * _total_trace(step.multipliers.limits), 0.1)
         return True
 
     def _polish(self, step: ModelStep) -> None:
@@ -126,7 +129,7 @@ class Descent:
         trial = self.point.moved_to(
             self.point.theta + self.chart.basis @ step.direction, self.earlier
         )
-        if self._fall(trial) > 0:
+        if self._reduction(trial) > 0:
             self.point, self.chart = trial, None
 
     def _is_over(self) -> bool:
@@ -136,15 +139,15 @@ class Descent:
         return not len(self.chart.directions)
 
     def run(self, enough: float = 0.0) -> DescentResult:
-        """Descend from the point. It may end before convergence once a step gains less than
-        `enough`."""
-        gains, sizes, at_infinity, steps = [], [], False, 0
+        """Descend from the point. It may end before convergence once a step predicts a
+        reduction below `enough`."""
+        reductions, sizes, at_infinity, steps = [], [], False, 0
         while steps < MOST_STEPS and not at_infinity:
             done = self._is_over()
             if not done:
                 self.point.task.watch.note(self.point, True)
                 steps, (step, held) = steps + 1, self._propose()
-                done = abs(step.gain) < _CONVERGED and step.solved
+                done = abs(step.reduction) < _CONVERGED and step.solved
                 if done:
                     self._polish(step)
             if done and self.point.verify():
@@ -153,15 +156,15 @@ class Descent:
                 self.chart, self.radius = None, max(self.radius, 0.01)
                 continue
             here = self.point
-            if not step.gain > _CONVERGED:
+            if not step.reduction > _CONVERGED:
                 self.radius /= 10
             elif self._try(step):
-                gains.append(step.gain)
+                reductions.append(step.reduction)
                 sizes.append(np.abs(self.point.K).max())
-                at_infinity = step.gain < _SLIGHT and (held or self.growth >= 3)
-                at_infinity = at_infinity or _creeps_to_infinity(gains, sizes)
-            creeping = len(gains) >= _WINDOW and sum(gains[-_WINDOW:]) < _CREEP
-            settled = self.point is not here and max(gains[-3:]) < enough
-            if self.radius < _LEAST_RADIUS or creeping or settled:
+                at_infinity = step.reduction < _SLIGHT and (held or self.growth >= 3)
+                at_infinity = at_infinity or _gain_diverges(reductions, sizes)
+            slow = len(reductions) >= _WINDOW and sum(reductions[-_WINDOW:]) < _LEAST_REDUCTION
+            settled = self.point is not here and max(reductions[-3:]) < enough
+            if self.radius < _LEAST_RADIUS or slow or settled:
                 break
-        return DescentResult(self.point, self.best, self.price, self.earlier, steps, at_infinity)
+        return DescentResult(self.point, self.best, self.penalty, self.earlier, steps, at_infinity)

@@ -1,6 +1,6 @@
 """The model problem of a step, by the conic method's steps without the embedding.
 
-    minimise t + price s   subject to   goals(d) <= (1 + t) I,   limits(d) <= (1 + s) I,   s >= 0,
+    minimise t + penalty s   subject to   goals(d) <= (1 + t) I,   limits(d) <= (1 + s) I,   s >= 0,
                                         hard(d) <= 0,   |d| <= radius.
 
 It is small, quadratic and nearly linear, so there is no line search. The caller judges the step,
@@ -41,7 +41,7 @@ class ModelProblem(NamedTuple):
 
 class ModelStep(NamedTuple):
     direction: np.ndarray
-    gain: float  # the fall in t + price s
+    reduction: float  # of t + penalty s
     solved: bool  # it is a local minimum of the model
     error: float  # its duality gap, and the change in cost that its residuals could cause
     multipliers: Any  # a `ModelProblem` with an array Z in place of each of the blocks
@@ -165,7 +165,7 @@ class _Residuals(NamedTuple):
         return cls(J, s, z, slope - z @ J, c - s)
 
     @property
-    def worth(self) -> float:
+    def cost_error(self) -> float:
         """A bound on the change in the cost that the primal and the dual residual could cause
         within the region."""
         return abs(self.primal @ self.z) + np.abs(self.dual[:-2]).sum()
@@ -186,7 +186,7 @@ def _advance(
     )
     # The gap must not fall far below the residuals, or the steps become very short along a curved
     # boundary.
-    floor: Any = max((0.02 if convex else 0.3) * gap, min(gap, 0.3 * at.worth), least)
+    floor: Any = max((0.02 if convex else 0.3) * gap, min(gap, 0.3 * at.cost_error), least)
     target = equations.target(floor)[0]
     d = equations.direction(target)
 
@@ -219,16 +219,16 @@ def _off_centre(n: int) -> np.ndarray:
 
 
 @stepping()
-def solve_model(model: ModelProblem, radius: float, price: float) -> ModelStep:
+def solve_model(model: ModelProblem, radius: float, penalty: float) -> ModelStep:
     n = model.goals[0].first.shape[-1]
-    merit = lambda d: _top(model.goals, d) + price * max(_top(model.limits, d) - 1, 0)
+    merit = lambda d: _top(model.goals, d) + penalty * max(_top(model.limits, d) - 1, 0)
     columns = [1.0, 0.0], [0.0, 1.0], [0.0, 0.0]
     parts = [_lifted(s, radius, c) for kind, c in zip(model, columns, strict=True) for s in kind]
     x, before = np.append(_off_centre(n), [0, 0]), merit(np.zeros(n))
-    # The unit of t is about the most that a step could gain.
+    # The unit of t is about the greatest reduction that a step could give.
     unit = min(1, max(np.abs(part.first[..., :n]).sum(-1).max() for part in parts[:1]) + 1e-6)
     x[-2:] = [_top(kind, radius * x[:n]) - 1 + unit for kind in model[:2]]
-    x[-1] = max(x[-1], unit / price)
+    x[-1] = max(x[-1], unit / penalty)
     # A box around the ball limits the first steps, since the ball's own constraint has no slope at
     # its centre.
     sides = np.vstack([np.eye(n, n + 2), -np.eye(n, n + 2), -np.eye(1, n + 2, n + 1)])
@@ -244,7 +244,7 @@ def solve_model(model: ModelProblem, radius: float, price: float) -> ModelStep:
     ]
     mu = unit / sum(part.value[..., 0].size for part in model.goals)
     cones = [_BlockCone([parts[i] for i in group], x, unit / 10, mu) for group in groups]
-    cost = np.append(np.zeros(n), [1, price])
+    cost = np.append(np.zeros(n), [1, penalty])
     bend = np.append(np.full(n, min(_PROXIMAL * radius**2, 2 * _MOST_PROXIMAL)), [0, 0])
     wanted, error, solved, at = 0.0, np.inf, False, _Residuals.of(cones, cost + bend * x)
     for _ in range(_MOST_STEPS):
@@ -254,8 +254,8 @@ def solve_model(model: ModelProblem, radius: float, price: float) -> ModelStep:
             break
         wanted = max(_SHARE * abs(before - 1 - cost @ x), _LEAST_GAP)
         at = _Residuals.of(cones, cost + bend * x)
-        error = at.s @ at.z + at.worth
-        # Only a point that claims to gain nothing needs its curvature checked.
+        error = at.s @ at.z + at.cost_error
+        # The curvature is checked only if the predicted reduction is negligible.
         if solved := bool(error < wanted and (convex or wanted > 100 * _LEAST_GAP)):
             break
 

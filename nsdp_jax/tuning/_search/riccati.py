@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from .._measures.loop import cayley
-from .._systems.closed_loop import ClosedLoop, peak_of
+from .._systems.closed_loop import ClosedLoop, cayley, peak_of
 from .._systems.modes import balanced, balancing, rate
 from .._systems.plant import Plant, System, joined, split
 from .guesses import REGULARISATION
@@ -16,7 +15,7 @@ Matrices = tuple[Any, Any, Any, Any]
 # The H-infinity level ends this fraction above the least. At the least, a pole goes to infinity.
 _ABOVE = 2e-3
 # A singular plant gets a weight on u, and noise on y, of this size relative to its other signals.
-_SLIGHT_PRICE = 1e-3
+_REGULARISATION = 1e-3
 
 
 def _regulator(
@@ -57,15 +56,15 @@ def _dual(plant: Plant) -> Plant:
     return Plant(A.T, C1.T, C.T, B1.T, B.T, D11.T, D21.T, D12.T)
 
 
-def _priced(plant: Plant, level: float) -> Plant:
+def _regularised(plant: Plant, level: float) -> Plant:
     """The plant with a small weight on u, so that D12 has full rank."""
     A, _, B, C1, _, D11, D12, _ = plant
     if np.linalg.matrix_rank(D12) == B.shape[1]:
         return plant
     effects = np.linalg.norm(B, axis=0) * np.linalg.norm(C1) / (np.linalg.norm(A) or 1)
-    price = _SLIGHT_PRICE * np.diag(np.where(effects > 0, effects, level))
-    grown = lambda M: np.pad(M, ((0, len(price)), (0, 0)))
-    return plant._replace(C1=grown(C1), D11=grown(D11), D12=np.vstack([D12, price]))
+    weight = _REGULARISATION * np.diag(np.where(effects > 0, effects, level))
+    grown = lambda M: np.pad(M, ((0, len(weight)), (0, 0)))
+    return plant._replace(C1=grown(C1), D11=grown(D11), D12=np.vstack([D12, weight]))
 
 
 def _completed_square(plant: Plant, level: float) -> Plant:
@@ -102,7 +101,9 @@ def _central(plant: Plant, level: float) -> Matrices:
 
 def _meets(plant: Plant, level: float) -> Matrices | None:
     try:
-        A, B, C, D = found = _central(_dual(_priced(_dual(_priced(plant, level)), level)), level)
+        A, B, C, D = found = _central(
+            _dual(_regularised(_dual(_regularised(plant, level)), level)), level
+        )
         widened = System(plant, None, False).widened(len(A))
         loop = ClosedLoop(*widened.close(np.block([[A, B], [C, D]])))
         return (
@@ -112,7 +113,7 @@ def _meets(plant: Plant, level: float) -> Matrices | None:
         return None
 
 
-def least_peak(design: System) -> Matrices:
+def central_hinf(design: System) -> Matrices:
     """The central H-infinity controller, at a level found by bisection."""
     design = _scaled(design)
     system = design.motion(design.plant.A), *joined(design)[1:]

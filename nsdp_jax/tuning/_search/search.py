@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
+from ..._judge.results import Findings
 from .._goals.poles import Poles
 from .._systems.modes import balanced, movable_part
 from .._systems.plant import System
@@ -29,14 +30,14 @@ _SCALES, _RESCALED, _NEAR = 60, 2, 1.2
 # A descent that ends early for a growing gain is resumed up to this many times, until its point is
 # acceptable.
 _RESUMPTIONS = 4
-# First points are compared once their steps gain less than this.
+# First points are compared once their steps reduce the objective by less than this fraction.
 ROUGHLY = 1e-3
 # The first radius when restoring a slight violation, as a multiple of that violation.
 _RESTORING_RADIUS = 10.0
 
 
-def _slowed(design: System, decay: float) -> System:
-    """A plant whose loops are stable just where this one's decay so fast."""
+def _shifted(design: System, decay: float) -> System:
+    """A plant whose loops are stable exactly when this one's decay at the given rate."""
     plant, factor = design.plant, np.exp(decay)
     if design.discrete:
         return design._replace(plant=plant._replace(A=factor * plant.A, B=factor * plant.B))
@@ -92,13 +93,13 @@ class Search:
         return GainSpace.of(self.task, self._balanced[0], self.start.theta)
 
     @functools.cached_property
-    def _slowed(self) -> list[System]:
+    def _shifted_for_decay(self) -> list[System]:
         """The plants for a bound on the decay, if there is one."""
         task = self.task
         decay = max((r.goal.decay for r in task.limits if isinstance(r.goal, Poles)), default=0)
         parts = [movable_part(plant)[0] for plant in task.plants] if decay else []
         widened = (part.widened(task.order) for part in parts if len(part.plant.A))
-        return [balanced(_slowed(design, decay * (task.dt or 1))) for design in widened]
+        return [balanced(_shifted(design, decay * (task.dt or 1))) for design in widened]
 
     @property
     def _has_free_states(self) -> bool:
@@ -108,7 +109,7 @@ class Search:
     def _first_guesses(self) -> Iterator[Guess]:
         task, space, plant = self.task, self._space, self.task.plants[0]
         if self._has_free_states:
-            methods = [riccati.least_peak] * (not task.minimises_energy)
+            methods = [riccati.central_hinf] * (not task.minimises_h2)
             K = lambda method: riccati.fitted(method(plant), plant, task.order)
             nearest = lambda method: space.nearest(K(method) - space.origin)
             for method in [*methods, riccati.observer_based]:
@@ -129,8 +130,8 @@ class Search:
     def _stabilised(self, phi: np.ndarray, polish: bool) -> DesignPoint:
         phi = lower_shift(self._balanced, self._space, phi, polish)
         point = self._at(self._space.parameters(phi))
-        if self._slowed and not point.feasible:
-            faster = lower_shift(self._slowed, self._space, phi, False)
+        if self._shifted_for_decay and not point.feasible:
+            faster = lower_shift(self._shifted_for_decay, self._space, phi, False)
             point = min(point, self._at(self._space.parameters(faster)), key=lambda p: p.rank)
         return point
 
@@ -156,7 +157,7 @@ class Search:
         )
         # For the H-infinity norm, the minimum of a quadratic cost is a poor start, since slow
         # weights dominate it.
-        polish = not self.task.order or self.task.minimises_energy
+        polish = not self.task.order or self.task.minimises_h2
         count = _COMPARED if self.task.order and not self._own else 1
         found = self._points(source, count, polish)
         return own + [p for p in found if not (own and np.array_equal(p.theta, self.start.theta))]
@@ -165,7 +166,7 @@ class Search:
         movable = count and len(self._space.directions)
         return self._points(self._random_guesses(rng), count, False) if movable else []
 
-    def race(self, points: list[DesignPoint], enough: float) -> DesignPoint:
+    def best_after_descent(self, points: list[DesignPoint], enough: float) -> DesignPoint:
         """The best of the points, after each is improved. A tie goes to the first."""
         ends = [improve(point, enough) for point in points]
         best = min(ends, key=lambda end: end.point.rank).point
@@ -180,20 +181,19 @@ class Search:
             with contextlib.suppress(ValueError):  # a response at a pole, or one that is not finite
                 for theta in rescaled_starts(self.task, self.start.theta, _SCALES):
                     self.task.watch.check()
-                    found += (
-                        [self._at(self.task.admissible(theta))] if np.isfinite(theta).all() else []
-                    )
-        return sorted((p for p in found if np.isfinite(p.values).all()), key=lambda p: p.rank)[
-            :_RESCALED
-        ]
+                    if np.isfinite(theta).all():
+                        found.append(self._at(self.task.admissible(theta)))
+        stabilising = (point for point in found if np.isfinite(point.values).all())
+        return sorted(stabilising, key=lambda point: point.rank)[:_RESCALED]
 
     def _is_near(self, point: DesignPoint) -> bool:
         """Whether the start was already about as good as this point, as when retuning."""
         ratio = self.start.values[0] * self.start.excess / (point.values[0] * point.excess)
         return point.feasible and not ratio > _NEAR
 
-    def best(self, restarts: int) -> DescentResult | None:
-        """The best end of all the descents, or None if no point stabilises every plant."""
+    def best(self, restarts: int) -> tuple[DesignPoint, Findings]:
+        """The best end of all the descents, and the evidence for its status. It is the start if no
+        point stabilises every plant."""
         if self.task.feedthrough(self.start.K)[0].any():
             raise ValueError(
                 "An H2 norm is infinite: no parameters were found that make its channel's "
@@ -203,16 +203,17 @@ class Search:
         self.task.watch.note(self.start, False)
         points = self.first_points() + self.random_points(np.random.default_rng(1), restarts)
         if len(points) > 1 or (points and self.task.order):
-            points = [self.race(points, ROUGHLY)]
+            points = [self.best_after_descent(points, ROUGHLY)]
         if not (points and self._is_near(points[0])) and (more := self._rescaled_points()):
-            points = [self.race(points + more, ROUGHLY)]
+            points = [self.best_after_descent(points + more, ROUGHLY)]
         if not points:
-            return None
-        end = improve(points[0])
-        end.point.verify()
-        for _ in range(_RESUMPTIONS):
-            if not (end.at_infinity and end.point.feasible) or findings_of(end).acceptable:
-                break
-            end = improve(end.point)
+            return self.start, Findings()
+        point = points[0]
+        for _ in range(1 + _RESUMPTIONS):
+            end = improve(point)
             end.point.verify()
-        return end._replace(point=self.start) if self.start.rank < end.point.rank else end
+            point = min(end.point, self.start, key=lambda point: point.rank)
+            findings = findings_of(end._replace(point=point))
+            if not (end.at_infinity and end.point.feasible) or findings.acceptable:
+                break
+        return point, findings

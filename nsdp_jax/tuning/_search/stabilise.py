@@ -14,14 +14,14 @@ from .guesses import REGULARISATION, GainSpace, instability
 # Each round keeps this fraction of the gap between the shift and the worst pole.
 _SHIFT_KEPT = 0.3
 # An unstable pole is at a local minimum once that gap is only this fraction of its growth.
-_STUCK = 1e-4
+_LEAST_GAP = 1e-4
 # The most rounds, and descent steps in each; and the slope at which a round ends.
-_PATIENCE, _FLAT = 40, 1e-2
+_MOST_STEPS, _FLAT = 40, 1e-2
 # The weight of log(1 + |phi|^2), which keeps the gain finite where the cost has no minimum.
-_PRICE = 0.1
+_GAIN_WEIGHT = 0.1
 
 
-def _energy(design: System, K: np.ndarray, shift: float) -> tuple[float, np.ndarray]:
+def _shifted_h2(design: System, K: np.ndarray, shift: float) -> tuple[float, np.ndarray]:
     """The regularised, squared H2 norm of the loop with its poles shifted, and its gradient."""
     plant, (A, B, C, D) = design.plant, design.close(K)
     identity = np.eye(len(A))
@@ -52,30 +52,30 @@ def lower_shift(
         K = space.gain(phi)
         if not np.isfinite(K).all():
             return np.inf, np.zeros_like(phi)
-        values, slopes = zip(*(_energy(d, K, shift) for d in designs), strict=True)
+        values, slopes = zip(*(_shifted_h2(d, K, shift) for d in designs), strict=True)
         value, slope = sum(values), sum(slopes, 0 * K)
         if not 0 < value < np.inf:
             return np.inf, np.zeros_like(phi)
         size = 1 + REGULARISATION * phi @ phi
-        gradient = space.slope(phi, slope) / value + 2 * _PRICE * REGULARISATION * phi / size
-        return np.log(value) + _PRICE * np.log(size), gradient
+        gradient = space.slope(phi, slope) / value + 2 * _GAIN_WEIGHT * REGULARISATION * phi / size
+        return np.log(value) + _GAIN_WEIGHT * np.log(size), gradient
 
     def descend(phi: np.ndarray, shift: float) -> np.ndarray:
-        for point in itertools.islice(bfgs(lambda phi: cost(phi, shift), phi), _PATIENCE):
+        for point in itertools.islice(bfgs(lambda phi: cost(phi, shift), phi), _MOST_STEPS):
             if np.abs(point.gradient).max() < _FLAT:
                 break
         return point.x
 
     speed, worst = rate(designs[0]), instability(designs, space.gain(phi))
     shift, stable = worst + max(abs(worst), speed / 10), phi if worst < -SLIGHT * speed else None
-    for _ in range(_PATIENCE if phi.size and (polish or stable is None) else 0):
+    for _ in range(_MOST_STEPS if phi.size and (polish or stable is None) else 0):
         phi = descend(phi, shift)
         worst = instability(designs, space.gain(phi))
         shift = worst + _SHIFT_KEPT * (shift - worst)
         if worst < -SLIGHT * speed:
             stable = phi
             break
-        if shift < worst * (1 + _STUCK):
+        if shift < worst * (1 + _LEAST_GAP):
             break
     if stable is None:
         return phi
@@ -102,5 +102,5 @@ def push_poles(designs: Sequence[System], space: GainSpace) -> np.ndarray:
     enough = -SLIGHT * rate(designs[0])
     # With no slope past `enough`, the line search goes no further.
     clipped = lambda t: found if (found := worst(t))[0] >= enough else (found[0], 0 * t)
-    *_, last = itertools.islice(bfgs(clipped, np.zeros(len(space.directions))), 5 * _PATIENCE)
+    *_, last = itertools.islice(bfgs(clipped, np.zeros(len(space.directions))), 5 * _MOST_STEPS)
     return last.x

@@ -54,7 +54,7 @@ class TuningProblem(NamedTuple):
     watch: Watch = Watch()
 
     @property
-    def minimises_energy(self) -> bool:
+    def minimises_h2(self) -> bool:
         return bool(self.soft) and all(isinstance(r.goal, H2) for r in self.soft)
 
     @property

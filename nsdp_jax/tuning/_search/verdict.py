@@ -9,7 +9,7 @@ from ..._judge.first_order import acceptable_error
 from ..._judge.results import Findings
 from ..._methods.settings import AugmentedLagrangian
 from .chart import Chart
-from .descent import MOST_STEPS, DescentResult, priced_step
+from .descent import MOST_STEPS, DescentResult, penalised_step
 from .model import ModelStep
 from .task import DesignPoint
 
@@ -25,7 +25,7 @@ _ZERO = 1e-12
 
 
 class Examination(NamedTuple):
-    error: float  # what the model could still gain, or its slope if it has no minimum nearby
+    error: float  # the model's predicted reduction, or its slope if it has no minimum nearby
     second_order: bool
     step: ModelStep
     radius: float
@@ -35,14 +35,13 @@ def examine(chart: Chart, end: DescentResult, restoring: bool, guarded: bool) ->
     model, found = chart.model(restoring, end.earlier), []
     for radius in _RADII:
         hard = (chart.guards(radius) if guarded else []) + chart.bounds(radius)
-        step, price = priced_step(model._replace(hard=hard), radius, max(end.price, 10))
-        if price > max(end.price, 10):
-            step = priced_step(model._replace(hard=hard), radius, 1e4 * price)[0]
+        step, penalty = penalised_step(model._replace(hard=hard), radius, max(end.penalty, 10))
+        if penalty > max(end.penalty, 10):
+            step = penalised_step(model._replace(hard=hard), radius, 1e4 * penalty)[0]
         inside = np.linalg.norm(step.direction) < 0.9 * radius
         # Halved, since the model is of the norm's square.
-        error = abs(step.gain) / 2 / (1 if inside else radius) + step.error / radius * (
-            not step.solved
-        )
+        error = abs(step.reduction) / 2 / (1 if inside else radius)
+        error += step.error / radius * (not step.solved)
         found.append(Examination(error, step.solved and radius == _RADII[0], step, radius))
         if error <= _TOL:
             break

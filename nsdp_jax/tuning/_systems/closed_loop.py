@@ -1,6 +1,6 @@
 """Poles and norms of a linear system, computed in NumPy and apart from the solver."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -10,6 +10,12 @@ from .plant import System
 
 # The H-infinity norm's relative accuracy. The iteration is quadratic, so the limit is not met.
 _ACCURACY, _ITERATION_LIMIT = 1e-9, 100
+
+
+def cayley(A: Any, B: Any, C: Any, D: Any) -> tuple[Any, Any, Any, Any]:
+    """The system in s = (z - 1) / (z + 1), for an A that stands for A - I."""
+    inverse = np.linalg.inv(2 * np.eye(len(A)) + A)
+    return A @ inverse, 2**0.5 * inverse @ B, 2**0.5 * C @ inverse, D - C @ inverse @ B
 
 
 class ClosedLoop(NamedTuple):
@@ -64,9 +70,7 @@ class SampledLoop(ClosedLoop):
     def continuous(self) -> ClosedLoop:
         """The continuous-time loop with the same H-infinity norm, by the Cayley transform."""
         A, B, C, D = self
-        inverse = np.linalg.inv(np.eye(len(A)) + A)
-        A = (A - np.eye(len(A))) @ inverse
-        return ClosedLoop(A, 2**0.5 * inverse @ B, 2**0.5 * C @ inverse, D - C @ inverse @ B)
+        return ClosedLoop(*cayley(A - np.eye(len(A)), B, C, D))
 
     @property
     def h2_norm(self) -> float:
