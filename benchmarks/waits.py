@@ -63,10 +63,15 @@ def compiling(settings: Settings) -> Iterator[Row]:
 
 
 def layers(settings: Settings) -> Iterator[Row]:
-    """Many calls of a small problem: plain, its gradient under `jit`, and that of a batch of 64."""
+    """Many calls of a small problem: plain, its gradient under `jit`, and that of a batch of 64.
+
+    Each figure is the least of three processes, which alternate with the release's.
+    """
     calls = {"plain": 400, "gradient": 3000, "batch": 200}
     for name in settings.chosen(calls):
-        ours, theirs = _both(settings, "layer", name, calls[name])
+        runs = [_both(settings, "layer", name, calls[name]) for _ in range(3)]
+        least = lambda rows: {key: min(row[key] for row in rows) for key in rows[0]}
+        ours, theirs = map(least, zip(*runs, strict=True))
         right = ours.pop("right") & theirs.pop("right")
         yield {
             "name": name,

@@ -59,7 +59,7 @@ def layer(kind: str, calls: str) -> dict[str, Any]:
         since = time.perf_counter()
         found = jax.block_until_ready(function(jnp.asarray(data)))
         seconds.append(time.perf_counter() - since)
-    early, late = np.median(seconds[1:9]), np.median(seconds[-20:])
+    early, late = np.median(seconds[1:9]), np.median(seconds[-100:])
     times = {"first": seconds[0], "early": early, "late": late, "worst later": max(seconds[1:])}
     right = np.allclose(found, timed(exact)(data), atol=1e-4)
     return times | {"all": sum(seconds), "right": bool(right)}

@@ -31,7 +31,7 @@ _STEPS_IN_A_CALL, _PRODUCTS_IN_A_STEP = 5, 10
 _NUMBERS_IN_A_STEP = 15_000
 # The measured time to trace and compile one operation, in steps. For the large arrays of
 # matrix-free steps it is twice this.
-_COMPILING = 0.45
+_COMPILING = 0.65
 
 
 class FlatSolution(NamedTuple):

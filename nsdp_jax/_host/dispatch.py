@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._model.program import Program, Traced
-from .._numerics.callback import host_call
+from .._numerics.callback import cpu_call
 from .._numerics.compilation import by_target
 from .._numerics.control import deadline
 from .computation import Computation, RunMode
@@ -35,7 +35,7 @@ def _call(runner: Runner, mode: RunMode, leaves: tuple[Array, ...], size: int) -
 
     def local(shared: list[Array], own: list[Array]) -> list[Array]:
         inputs = runner.shared.pack(jnp, shared), runner.own.pack(jnp, own, size)
-        found = host_call(on_host, runner.result.vectors(size), *inputs)
+        found = cpu_call(on_host, runner.result.vectors(size), *inputs)
         return runner.result.unpack(jnp, found, size)
 
     def portable(shared: list[Array], own: list[Array]) -> list[Array]:

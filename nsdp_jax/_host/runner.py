@@ -15,7 +15,7 @@ from jax import lax
 
 from .._model.program import Program, Traced
 from .._numerics.backend import stepping, tracing, working_dtype
-from .._numerics.compilation import TINY, spare_cpu
+from .._numerics.compilation import spare_cpu
 from .._numerics.packing import ArrayType, Packing
 from .computation import Computation
 from .schedule import Code, Count, Schedule
@@ -26,9 +26,8 @@ Vectors = Sequence[Any]  # see `Packing`
 # One call of the compiled code takes at most this many members of a batch, and this many numbers.
 _CHUNK, _CHUNK_NUMBERS = 32, 2**18
 # With up to this many variables and constraint entries, most time is spent calling kernels. A chunk
-# is then solved under `vmap`, which runs about three times as fast and compiles three times as
-# long.
-_TINY, _COMPILING_UNDER_VMAP = 32, 3
+# is then solved under `vmap`, which runs about three times as fast and compiles twice as long.
+_TINY, _COMPILING_UNDER_VMAP = 32, 2
 _THREAD_NAME = "nsdp_jax batch"
 
 
@@ -81,9 +80,7 @@ class Runner:
         self._vectorised = vectorised and bool(self.own.vectors())
         factor = _COMPILING_UNDER_VMAP if vectorised else 1
         compiling = lambda parts: factor * computation.compiling_effort(structure, parts)
-        data = sum(v.size for v in self.shared.vectors() + self.own.vectors())
-        tiny = not vectorised and max(data, structure.size + structure.entries) <= TINY
-        self._schedule = Schedule(traced.remembered("count", Count), compiling, self._lower, tiny)
+        self._schedule = Schedule(traced.remembered("count", Count), compiling, self._lower)
 
     @classmethod
     def of(

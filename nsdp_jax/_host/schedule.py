@@ -47,10 +47,9 @@ class Schedule:
     set of parts. `lower` traces them, on any thread."""
 
     def __init__(
-        self, count: Count, effort: Callable[[int], float], lower: Callable[[int], Any], tiny: bool
+        self, count: Count, effort: Callable[[int], float], lower: Callable[[int], Any]
     ) -> None:
         self._count, self._effort, self._lower = count, effort, lower
-        self._tiny = tiny  # see `quick_options`
         self._parts = 0  # those that any run has needed
         self._saving = 0.0  # what compiled code would have saved in the last stepped run
         self._savings = 0.0  # the same, summed over the stepped runs since the last switch
@@ -61,7 +60,7 @@ class Schedule:
     def _compile(self, parts: int) -> Any:
         with sharing_python():
             lowered = self._lower(parts)
-        return lowered.compile(quick_options(self._tiny))
+        return lowered.compile(quick_options(False))
 
     def require(self, parts: int) -> None:
         """Include these parts in any later compilation."""
@@ -87,7 +86,7 @@ class Schedule:
             waits = ahead > min(self._due - count.spent, compiling)
             starts = self._savings >= START * compiling and not begun
             if self._next is None and (waits or starts):
-                # Computations are traced one at a time, so each is due after the earlier ones.
+                # Computations are compiled one at a time, so each is due after the earlier ones.
                 self._due = count.compiled_by = max(count.spent, count.compiled_by) + compiling
                 job = functools.partial(self._compile, self._parts)
                 self._next = Code(self._parts, in_background(job))

@@ -122,12 +122,12 @@ def complex_of(real: Array, imaginary: Array) -> Array:
     return real + 1j * imaginary if is_stepped() else lax.complex(real, imaginary)
 
 
-def adjoint(a: Array) -> Array:
+def adjoint(a: Any) -> Any:
     """The conjugate transpose of each matrix."""
     return a.mT.conj() if a.dtype.kind == "c" else a.mT
 
 
-def hermitian_part(a: Array) -> Array:
+def hermitian_part(a: Any) -> Any:
     """(A + A*) / 2."""
     return (a + (a.mT.conj() if a.dtype.kind == "c" else a.mT)) * 0.5
 

@@ -1,7 +1,7 @@
 """How and for what a program is compiled: quicker settings for a CPU, and a choice by target.
 
-This is the only module that relies on more than JAX's stable interface. Whatever it does not
-recognise, it leaves to the compiler's defaults.
+Only this module and `callback.py` rely on more than JAX's stable interface. Any setting that XLA
+does not recognise is left at its default.
 """
 
 import functools

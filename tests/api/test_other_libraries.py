@@ -52,10 +52,11 @@ def test_logdet_of_a_long_stack_and_its_derivatives_call_lapack_in_chunks():
 
 
 @pytest.mark.slow
-def test_a_host_call_keeps_64_bits_on_another_thread():
-    script = """
+@pytest.mark.parametrize("name", ["host_call", "cpu_call"])
+def test_a_host_call_keeps_64_bits_on_another_thread(name):
+    script = f"""
 import jax, jax.numpy as jnp
-from nsdp_jax._numerics.callback import host_call
+from nsdp_jax._numerics.callback import {name} as host_call
 with jax.enable_x64(True):
     pending = jax.jit(lambda M: 1 + 1e-12j + 1e-12 + 0 * jnp.tanh(M @ M).sum())
     double = jax.jit(lambda a: host_call(lambda a: 2 * a, a, a))
