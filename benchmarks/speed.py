@@ -48,12 +48,12 @@ def _against_scs(order: int, weights: np.ndarray | None = None) -> Row:
 
 
 def correlation(settings: Settings) -> Iterator[Row]:
-    return map(_against_scs, settings.chosen([100, 200, 500]))
+    return map(_against_scs, settings.chosen([120, 240, 500]))
 
 
 def weighted_correlation(settings: Settings) -> Iterator[Row]:
     """A weight on each entry, log-uniform over some decades, so that it is no projection."""
-    for order in settings.chosen([100, 200]):
+    for order in settings.chosen([120, 240]):
         for decades in (0.5, 2):
             weights = 10 ** (decades / 2 * data.almost_correlation(order, 1))
             yield {"decades": decades, **_against_scs(order, weights)}

@@ -11,6 +11,7 @@ from .._model.costs import factor_is_affordable
 from .._model.host import HostFunctions
 from .._model.program import Program
 from .._model.structure import Structure
+from .._numerics.allocator import reuse_large_blocks
 from .._numerics.backend import stepping, to_host
 from .._numerics.background import in_foreground
 from .._numerics.compilation import on_spare_cpu, spare_cpu
@@ -32,6 +33,7 @@ def run_stepped(
     computation: Computation, program: Program, operands: Any, platform: str = "cpu"
 ) -> Any:
     """A problem that is marked sparse gets sparse functions, as long as its data keep it so."""
+    reuse_large_blocks()
     device = spare_cpu() if platform == "cpu" else None
     # The caller may be inside `jax.grad`, which must not trace these calls.
     with jax.core.eval_context(), jax.default_device(device or jax.default_device.value):

@@ -5,6 +5,7 @@ With A holding each variable's entries, it is A K A', where K pairs the entries 
     K[(i, j), (p, q)] = L_ip R_jq + L_iq R_jp + L_jp R_iq + L_jq R_ip
 """
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -45,13 +46,39 @@ class _Entries(NamedTuple):
         return _Entries(block[kept], row[kept], column[kept], values[:, kept].tocsr())
 
     @property
+    def are_variables(self) -> bool:
+        """Whether no variable has two entries, as in Lovasz's theta problem and in max-cut."""
+        return bool(np.diff(self.values.tocsr().indptr).max() <= 1)
+
+    @property
     def cost(self) -> float:
         counts = np.bincount(self.block).astype(float)
         nonzeros = np.diff(self.values.indptr)
-        return FETCH * (counts @ counts + nonzeros @ counts[self.block] / 4) / 2
+        cost = FETCH * (counts @ counts + nonzeros @ counts[self.block] / 4) / 2
+        return cost / 3 if counts.size == 1 and self.are_variables else cost
+
+
+def _lower_rows(
+    i: np.ndarray, j: np.ndarray, L: Any, R: Any, scale: Any
+) -> Iterator[tuple[slice, np.ndarray]]:
+    """K diag(scale), a few rows at a time, each as far as the end of its diagonal block."""
+    Li, Lj, Ri, Rj = (M.take(columns, 1) for M in (L, R) for columns in (i, j))
+    # If L = R, the second pair of terms repeats the first.
+    pairs = [(2 * scale * Li, Rj)] if L is R else [(scale * Li, Rj), (scale * Lj, Ri)]
+    rows = 1 + _CACHED // len(i)
+    for start in range(0, len(i), rows):
+        part, seen = slice(start, start + rows), slice(start + rows)
+        p, q = i[part], j[part]
+        terms = np.zeros((len(p), start + len(p)))
+        for first, second in pairs:
+            terms += first[p, seen] * second[q, seen]
+            terms += first[q, seen] * second[p, seen]
+        yield part, terms
 
 
 class _LargeBlock:
+    """A block with a dense K."""
+
     def __init__(self, entries: _Entries) -> None:
         enters = np.diff(entries.values.indptr) > 0
         # Adding to scattered places takes several times as long, so it is done only for a few.
@@ -60,25 +87,43 @@ class _LargeBlock:
 
     def add_to(self, matrix: np.ndarray, left: Any, right: Any) -> None:
         block, i, j, _ = self._entries
-        L, R = left[block[0]], right[block[0]]
-        Li, Lj, Ri, Rj = (M.take(columns, 1) for M in (L, R) for columns in (i, j))
-        # If L = R, the second pair of terms repeats the first.
-        pairs = [(2 * Li, Rj)] if left is right else [(Li, Rj), (Lj, Ri)]
-        # K = half + half'. It is formed a few rows at a time, which stay in the cache.
-        half, rows = np.zeros((len(i), len(i))), 1 + _CACHED // len(i)
-        for start in range(0, len(i), rows):
-            part, seen = slice(start, start + rows), slice(start + rows)
-            p, q, terms = i[part], j[part], half[part, seen]
-            for first, second in pairs:
-                terms += first[p, seen] * second[q, seen]
-                terms += first[q, seen] * second[p, seen]
-            terms[:, start:] /= 2
+        half = np.zeros((len(i), len(i)))  # K = half + half'
+        for part, terms in _lower_rows(i, j, *_sides(left, right, block[0]), 1):
+            terms[:, part.start :] /= 2
+            half[part, : part.stop] = terms
         found = self._values @ np.ascontiguousarray((self._values @ half).T)
         if len(self._variables) < len(matrix):
             matrix[np.ix_(self._variables, self._variables)] += found + found.T
         else:
             matrix += found
             matrix += found.T
+
+
+class _BlockOfVariables:
+    """A large block that most variables enter, each at one place. Then A K A' is K with its rows
+    and columns scaled, and needs no product."""
+
+    def __init__(self, entries: _Entries) -> None:
+        self._block, self._scale = entries.block[0], entries.values.sum(1)
+        places = entries.values.astype(bool) @ np.arange(len(entries.row))
+        self._rows, self._columns = entries.row[places], entries.column[places]
+
+    def add_to(self, matrix: np.ndarray, left: Any, right: Any) -> None:
+        sides = _sides(left, right, self._block)
+        for part, terms in _lower_rows(self._rows, self._columns, *sides, self._scale):
+            terms *= self._scale[part, None]
+            matrix[part, : part.stop] += terms
+            matrix[: part.start, part] += terms[:, : part.start].T
+
+
+def _sides(left: Any, right: Any, block: int) -> tuple[Any, Any]:
+    L = left[block]
+    return L, L if left is right else right[block]
+
+
+def _large_block(entries: _Entries) -> _LargeBlock | _BlockOfVariables:
+    most = 2 * entries.values.nnz > entries.values.shape[0]
+    return _BlockOfVariables(entries) if most and entries.are_variables else _LargeBlock(entries)
 
 
 class _SmallBlocks:
@@ -124,7 +169,7 @@ class Compressed:
     @staticmethod
     def _by_size(entries: _Entries, order: int) -> list[Any]:
         large = np.flatnonzero(np.bincount(entries.block) > _LARGE)
-        parts: list[Any] = [_LargeBlock(entries.among(entries.block == b)) for b in large]
+        parts: list[Any] = [_large_block(entries.among(entries.block == b)) for b in large]
         small = ~np.isin(entries.block, large)
         return [*parts, _SmallBlocks(entries.among(small), order)] if small.any() else parts
 

@@ -103,8 +103,9 @@ class SchurComplement(DenseHessian):
         if not structure.affine_constraints:
             products = pairs.heavy_rows(*self.oracle.linearise(at), form)
             return pairs.by_products(structure, products, at.x)
-        matrix = xp.zeros(2 * at.x.shape, at.x.dtype)
-        if self._pattern is not None:
+        if self._pattern is None:
+            matrix = xp.zeros(2 * at.x.shape, at.x.dtype)
+        else:
             matrix = self._of_matrices(at, form, factors)
         stacks = _among(list(zip(form.rotations, form.weights.stacks, strict=True)), self._expanded)
         for rows, (rotation, weights) in zip(self._rows, stacks, strict=True):

@@ -12,6 +12,7 @@ from scipy.linalg import lapack
 
 from .arrays import diagonal, eps, hermitian_part, is_long_stack, roundoff, tiny
 from .backend import is_stepped, xp
+from .threads import is_limited
 
 T = TypeVar("T")
 
@@ -21,13 +22,15 @@ T = TypeVar("T")
 _SINGLE_THREAD_WORK = 8_000
 # A triangular matrix up to this order is inverted directly, and a larger one by blocks.
 _BLOCK = 48
-# Up to this order SciPy's LAPACK uses no threads, and is called in a fifth of NumPy's time.
+# Up to this order LAPACK uses no threads.
 _DIRECT = 32
 
 
-def _is_one_small(a: Array) -> bool:
+def _suits_scipy(a: Array) -> bool:
+    """Whether this is one matrix, for which SciPy's LAPACK uses no threads. It copies less than
+    NumPy's, but has a thread pool of its own, which would compete with NumPy's."""
     order = a.shape[-1]
-    return order <= _DIRECT and a.size == order * order > 0 and a.dtype == float
+    return a.size == order * order > 0 and a.dtype == float and (order <= _DIRECT or is_limited())
 
 
 def _deadlock_free(routine: Callable[..., T]) -> Callable[..., T]:
@@ -92,7 +95,7 @@ def eigh(a: Array) -> tuple[Array, Array]:
         return _compiled_eigh_of_order_2(a) if closed_form else _eigh(a)
     if closed_form and is_long_stack(a):
         return _eigh_of_order_2(a)
-    if _is_one_small(a):
+    if _suits_scipy(a):
         values, vectors, failed = lapack.dsyevd(hermitian_part(a).reshape(a.shape[-2:]), lower=1)
         if not failed:
             return values.reshape(a.shape[:-1]), vectors.reshape(a.shape)
@@ -125,7 +128,7 @@ def cholesky(a: Array) -> Array:
     """
     if not is_stepped():
         return _cholesky(a)
-    if _is_one_small(a):
+    if _suits_scipy(a):
         lower, failed = lapack.dpotrf(a.reshape(a.shape[-2:]).T, lower=1)
         return xp.nan * a if failed else lower.T.reshape(a.shape)
     try:
@@ -147,6 +150,9 @@ def inverse_of_factor(upper: Array) -> Array:
         return 1 / upper
     if not is_stepped():
         return _inverse_of_factor(upper)
+    if _suits_scipy(upper):
+        lower, failed = lapack.dtrtri(upper.reshape(upper.shape[-2:]).T, lower=1)
+        return xp.nan * upper if failed else lower.T.reshape(upper.shape)
     if order <= _BLOCK:
         return xp.linalg.inv(upper)
     # NumPy has only the general inverse, which takes six times the operations.

@@ -8,9 +8,14 @@ from collections.abc import Iterator
 import threadpoolctl
 
 # BLAS is quicker with threads from about this order of matrix.
-_WORTH_THREADS = 600
+_LEAST_ORDER = 600
 _thread_pools = functools.cache(threadpoolctl.ThreadpoolController)
 _limiting = threading.Lock()
+
+
+def is_limited() -> bool:
+    """Whether `blas_threads` now limits BLAS to one thread."""
+    return _limiting.locked()
 
 
 @contextlib.contextmanager
@@ -21,7 +26,7 @@ def blas_threads(order: int) -> Iterator[None]:
     The limit holds for the whole process. So of overlapping calls only the first sets and restores
     it.
     """
-    if order >= _WORTH_THREADS or not _limiting.acquire(blocking=False):
+    if order >= _LEAST_ORDER or not _limiting.acquire(blocking=False):
         yield
         return
     try:
