@@ -67,6 +67,21 @@ def expected(F, U, u, V, v):
     return sum(np.einsum("ikab,jkab,ka,kb->ij", r, r, a, b, optimize=True) for r, a, b in parts)
 
 
+@both_ways
+def test_variables_that_are_single_entries(formed):
+    """As in Lovasz's theta problem, with one variable on the whole diagonal and one unused."""
+    rng, n, order = np.random.default_rng(0), 300, 30
+    places = rng.permutation(np.transpose(np.tril_indices(order)))[: n - 2]
+    F = np.zeros((n, 1, order, order))
+    F[np.arange(2, n), 0, *places.T] = rng.normal(size=n - 2)
+    F[1], F[2] = np.eye(order), 3 * F[3]
+    basis = lambda: (np.linalg.qr(rng.normal(size=(1, order, order)))[0],)
+    spectrum = lambda: (rng.uniform(0.1, 10, (1, order)),)
+    data = [F + F.mT], basis(), spectrum(), basis(), spectrum()
+    for matrix in formed(*data)[1]:
+        np.testing.assert_allclose(matrix, expected(*data), rtol=1e-10, atol=1e-9)
+
+
 @pytest.mark.parametrize("seed", range(6))
 @both_ways
 def test_any_mixture_of_blocks_and_densities(seed, formed):

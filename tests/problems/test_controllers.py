@@ -55,15 +55,26 @@ def least_hinf_norm(plant):
     return scipy.optimize.bisect(excess, 1e-2, 1e4)
 
 
+def least_h2_norm(plant):
+    X, Y = riccati_solutions(plant, 1e9)
+    F = plant.B[:, 3] @ X + plant.C[2]
+    return np.sqrt(np.trace(plant.B[:, :3].T @ X @ plant.B[:, :3]) + F @ Y @ F)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_full_order_reaches_the_riccati_optimum(seed):
     plant = random_plant(seed, 3)
     assert designed("hinf", plant, 1, 1, order=3)[1] == pytest.approx(least_hinf_norm(plant), 1e-2)
-    X, Y = riccati_solutions(plant, 1e7)
-    F = plant.B[:, 3] @ X + plant.C[2]
-    lqg = np.sqrt(np.trace(plant.B[:, :3].T @ X @ plant.B[:, :3]) + F @ Y @ F)
-    assert designed("h2", plant, 1, 1, order=3)[1] == pytest.approx(lqg, rel=1e-4)
+    assert designed("h2", plant, 1, 1, order=3)[1] == pytest.approx(least_h2_norm(plant), 1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("seed", "order"), [(5, 3), (14, 4)])
+def test_a_start_within_1e_10_of_the_boundary_stays_inside(seed, order):
+    """These plants are nearly uncontrollable, and have H2 norms above 4,000."""
+    plant = random_plant(seed, order)
+    assert designed("h2", plant, 1, 1, order=order)[1] == pytest.approx(least_h2_norm(plant), 1e-4)
 
 
 @pytest.mark.slow
