@@ -1,4 +1,4 @@
-"""What each safeguard of the default method buys: the problem sets, with one rule switched off.
+"""The effect of each safeguard of the default method: the problem sets, with one rule switched off.
 
 A rule is a function of the solver's. It is switched off by putting another in its place, which
 works because stepped solves compile nothing of the method. The held-out sets are left out.

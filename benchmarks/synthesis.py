@@ -17,7 +17,7 @@ _PLANTS = 20
 def random_plant(seed: int, states: int, singular: bool = False) -> Any:
     """Three disturbances, three errors, a control and a measurement. Most are unstable.
 
-    A singular plant has neither a price on the control nor noise on the measurement.
+    A singular plant has neither a weight on the control nor noise on the measurement.
     """
     rng, D = np.random.default_rng(seed), np.zeros((4, 4))
     A, B, C = (rng.normal(size=shape) for shape in ((states, states), (states, 4), (4, states)))

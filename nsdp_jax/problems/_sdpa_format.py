@@ -20,7 +20,7 @@ _COMMENT = re.compile(r'["*=#]')
 # SCIP-SDP hides further constraints in comments: a heading, then a line for each index.
 _SECTION = re.compile(r"\W*\*\s*(INTEGER|RANK[ _-]?1)\W*", re.IGNORECASE)
 _MEMBER = re.compile(r"\W*\*\s*\d+\b")
-# Room for a million costs on one line, and a bound on what a compressed line can unfold to.
+# The longest line, in characters. It holds a million costs, and bounds a gzipped line's memory.
 _LONGEST_LINE = 50_000_000
 
 

@@ -2,6 +2,8 @@
 
 The pattern is found from products too, and is checked at every use. So it is found through any
 operation, such as a batched Cholesky factor, and a change of pattern with the data is detected.
+The library asdex reads patterns from the program instead, but takes a batched factorisation for
+dense, and refuses operations that it does not know.
 """
 
 from collections.abc import Callable

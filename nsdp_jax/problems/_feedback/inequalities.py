@@ -3,6 +3,9 @@
 Both are stated for the state T x in which the start's storage function is the identity, with the
 norm measured against the start's. `sol.x["P"]` is in those terms. Several plants share K and the
 bound, and each has its own P.
+
+If a plant is replaced, the inequality and the starting bound are rescaled by the change in the
+sizes of w, z and the loop's speed, so that the margin stays the same fraction of it.
 """
 
 from collections.abc import Callable

@@ -22,8 +22,8 @@ from ...tuning._systems.plant import System
 # The ratio of the start's bound to the least that its storage function allows; and the smaller
 # ratio for a tuned gain or the user's, which the answer must be no worse than.
 _HEADROOM, _TIGHT = 1.2, 1.0001
-# Tuning ends at steps that gain less than this. The solve does the rest, and from a gain that has
-# run far towards infinity its certificate would be ill-conditioned.
+# Tuning ends at steps whose relative reduction is below this. The solve does the rest, and from a
+# gain that has run far towards infinity its certificate would be ill-conditioned.
 _ENOUGH = 1e-3
 # The solver treats a start as infeasible unless its least scaled eigenvalue is about `_CLEAR`. A
 # start with that margin is preferred, if its bound is at most `_MOST_LOSS` times higher.
