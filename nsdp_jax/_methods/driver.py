@@ -169,13 +169,13 @@ def _set_up(
 
 def outcome_of(task: Task, state: StageState, parts: Array) -> Outcome:
     (best, result, ray, nonfinite), projected = state.judged, state.projected
-    point: Any = best.x, best.objective, best.multipliers.matrices, best.scales
+    point = best.x, best.objective, best.multipliers.matrices, best.scales
     if projected is not None:
         projected = projected._replace(solved=projected.solved & (state.runs == 0))
     elif choice.tries_projection(task.solver, task.structure):  # the solve was cut short before it
         projected = Outcome.blank(task.structure, task.solver, 0).projected
-    verdict: Any = best.violation, best.dual_error, result, ray, nonfinite
-    return Outcome(*point, *verdict, state.log, state.factor, task.units, projected, parts)
+    verdict = best.violation, best.dual_error, result, ray, nonfinite
+    return Outcome._make((*point, *verdict, state.log, state.factor, task.units, projected, parts))
 
 
 def _stopped_at(task: Task, state: StageState, best: BestPoint) -> Outcome:

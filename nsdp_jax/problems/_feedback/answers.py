@@ -11,7 +11,7 @@ from ...tuning._systems.plant import System
 from .._instance import Instance
 from .builders import designs_of, feedthrough, point_of
 from .inequalities import Tree
-from .start import find_start
+from .start import Start, find_start
 
 
 class Controller(NamedTuple):
@@ -75,6 +75,21 @@ def _has_certificate(designs: list[System], K: np.ndarray, args: Tree) -> bool:
     return True
 
 
+def _rescaled_like(start: Start, other: np.ndarray, order: int) -> Start:
+    """The same controller, with the signs and the scales of its states nearest to those of another.
+
+    P is stated in coordinates that suit the other, where an unlike realisation is ill-conditioned.
+    """
+    K, norm = start.K, np.linalg.norm
+    (B, C), (other_B, other_C) = ((M[:order, order:], M[order:, :order].T) for M in (K, other))
+    sign = np.where(np.sum(B * other_B, 1) + np.sum(C * other_C, 1) < 0, -1, 1)
+    top, bottom = norm(B, axis=1) * norm(other_C, axis=1), norm(C, axis=1) * norm(other_B, axis=1)
+    scale = sign * np.sqrt(np.divide(top, bottom, out=np.ones(order), where=top * bottom > 0))
+    padded = lambda *widths: np.pad(scale, widths, constant_values=1)
+    K = K * padded(0, K.shape[1] - order) / padded(0, len(K) - order)[:, None]
+    return start._replace(K=K, root=start.root * padded(start.root.shape[-1] - order, 0))
+
+
 def draw_starts(instance: Instance, count: int, *, seed: int = 0) -> Tree:
     """`count` starts for `multistart`: the instance's own, then ones from random gains.
 
@@ -86,9 +101,12 @@ def draw_starts(instance: Instance, count: int, *, seed: int = 0) -> Tree:
     designs = designs_of(args["plant"], args["D22"], args["dt"] is not None)
     mask = np.ones(instance.x0["K"].shape, bool) if args["pattern"] is None else args["pattern"]
     inverse, h2 = np.asarray(args["T_inverse"], float), "gamma" not in instance.x0
+    order = inverse.shape[-1] - len(designs[0].plant.A)
     rng, starts = np.random.default_rng(seed), [instance.x0]
     for _ in range(count - 1):
         start, stable = find_start(designs, np.asarray(mask), h2, args["max_gain"] is not None, rng)
+        if order and args["max_gain"] is None:
+            start = _rescaled_like(start, np.asarray(instance.x0["K"], float), order)
         K, root, level = start.K, start.root.reshape(inverse.shape) @ inverse, start.level
         P = root.mT @ root * level / float(args["level"])
         ruled_out = stable and not h2 and not _has_certificate(designs, K, args)
