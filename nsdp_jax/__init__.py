@@ -11,7 +11,7 @@ from ._model.penalty import exact_penalty, infeasibility, penalty, psd_penalty, 
 from ._model.problem import Constraints, Interior, Problem, Symmetric
 from ._numerics.compilation import compiler_options
 
-# The builders use the names above, so they come last.
+# These modules import the names above from this package, so they are imported last.
 from . import polynomial, problems, spectral, training, tuning  # isort: skip
 
 __all__ = [

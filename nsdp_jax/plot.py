@@ -28,7 +28,8 @@ _GRID_POINTS = 200
 _MOST_PANELS = 8
 # Eigenvalues below this fraction of the largest are drawn on a linear scale about zero.
 _LINEAR_BELOW = 1e-4
-# The smaller of G and Z counts as at least this fraction of the larger, which limits the decades.
+# In the plot, the smaller of G and Z counts as at least this fraction of the larger, which limits
+# the number of decades on the axis.
 _WIDEST = 1e-12
 
 
@@ -135,7 +136,8 @@ def feasible_set(
         limits = list(zip(path.min(0) - room, path.max(0) + room, strict=True))
     first, second = (np.linspace(low, high, _GRID_POINTS) for low, high in limits)
     grid = np.stack(np.meshgrid(first, second), -1).astype(end.dtype)
-    # One point at a time: see the note on batched LAPACK calls in docs/architecture.md.
+    # The grid is evaluated one point at a time, since batched LAPACK calls can deadlock in jaxlib
+    # 0.10.
     values = jax.lax.map(lambda point: _on_grid(problem, unravel(point), args), grid.reshape(-1, 2))
     objective, margin, equations = (np.reshape(v, grid.shape[:2] + v.shape[1:]) for v in values)
 

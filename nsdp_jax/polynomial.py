@@ -26,7 +26,8 @@ __all__ = ["Polynomial", "monomials", "quadratic_form", "sum_of_squares", "varia
 
 Exponents = tuple[tuple[int, ...], ...]
 
-# Up to this many entries, a matrix of zeros and ones adds terms. It compiles faster than a scatter.
+# Up to this many entries, like terms are added by a product with a matrix of zeros and ones, which
+# compiles faster than a scatter.
 _SMALL = 100_000
 
 

@@ -29,13 +29,15 @@ from ._numerics.control import select
 
 __all__ = ["add_constraints", "last_feasible"]
 
-# The rate beta. The multipliers must change more slowly than the optimiser's momentum does.
+# The rate beta at which the multipliers are updated. They must change more slowly than the
+# optimiser's momentum does.
 _PACE = 0.02
-# The target for the greatest eigenvalue of M, which is also the greatest margin.
+# The target for the greatest eigenvalue of the shift M. It is also the greatest margin.
 _DEPTH = 0.03
 # E is clipped at this multiple of `_DEPTH`, so that a start far outside gives no huge gradient.
 _MOST = 2.0
-# The margin's factors after an infeasible iterate and a feasible one. They balance at one in ten.
+# The margin is multiplied by the first after an infeasible iterate, and by the second after a
+# feasible one. So it is steady when one iterate in ten is infeasible.
 _WIDEN, _NARROW = 1.1, 0.99
 _NOT_SYMMETRIC = (
     "A matrix that `psd` returned is not symmetric, or not Hermitian. Look for a missing transpose."
@@ -43,12 +45,14 @@ _NOT_SYMMETRIC = (
 
 
 class _ConstraintState(NamedTuple):
-    sizes: Stacks  # s
-    shifts: Stacks  # M
-    weight: Array  # gamma
-    least_weight: Array  # 0 until a gradient has been seen
-    margin: Array  # delta
-    feasible: PyTree  # the last parameters that were; +inf until then; -inf once G is not symmetric
+    sizes: Stacks  # s, the size of each row
+    shifts: Stacks  # M, the shift of each matrix
+    weight: Array  # gamma, the penalty's weight
+    least_weight: Array  # a lower bound on gamma; 0 until a gradient has been seen
+    margin: Array  # delta, the margin by which the constraints are tightened
+    # The last feasible parameters. They are +inf until there are any, and -inf once G has been
+    # found not symmetric.
+    feasible: PyTree
 
 
 def _arrays_of(params: PyTree) -> PyTree:

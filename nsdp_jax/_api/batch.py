@@ -33,8 +33,8 @@ _ACCELERATOR_CHUNK = 1024
 # A chunk may fill this fraction of the accelerator's memory. A device that does not report its
 # memory is assumed to have this many bytes.
 _MEMORY_SHARE, _ASSUMED_MEMORY = 0.25, 8 * 2**30
-# Under `vmap` a chunk runs until its slowest member ends. So all members first get this many steps,
-# and those that need more are gathered into chunks of their own and solved again.
+# Under `vmap` a chunk of a batch runs until its slowest member ends. So all members first get this
+# many steps, and those that need more are gathered into new chunks and solved again.
 _FIRST_BUDGET = 100
 # With `progress`, a batch that is solved from Python is split into this many parts, and the bar
 # advances after each.
@@ -162,7 +162,8 @@ def _solve_batch(
             check_vma=False,
         )
 
-    # Copies of the last member fill the chunks. A budget of -1 marks them, and they take no step.
+    # The batch is padded to whole chunks with copies of its last member. Their step limit is -1, so
+    # they take no step.
     padding = -size % (shards * chunk)
     pad = lambda a: jnp.pad(a, [(0, padding)] + [(0, 0)] * (a.ndim - 1), mode="edge")
     budgets = jnp.asarray(np.where(np.arange(size + padding) < size, max_steps, -1))

@@ -46,7 +46,8 @@ class _Snapshot:
     """An object that JAX cannot see into, equal to another only while their contents are."""
 
     value: Any = dataclasses.field(compare=False)
-    # Kept alive, so that Python does not reuse their ids.
+    # The objects whose ids are in the cache key. They are kept alive, so that Python does not reuse
+    # the ids.
     held: list[Any] = dataclasses.field(compare=False)
     digest: object
 
@@ -85,7 +86,8 @@ def call(function: Callable[..., Any], *args: Any) -> Any:
     leaves, structure = jax.tree.flatten(args)
     quick = is_untransformed() and platform_of(leaves) == "cpu"
     tiny = quick and sum(leaf.size for leaf in leaves if eqx.is_array(leaf)) <= TINY
-    # A solution holds NaN by design, as in its ray and its history's unused rows.
+    # `debug_nans` is switched off, since a solution holds NaN by design, as in its ray and in its
+    # history's unused rows.
     with jax.debug_nans(False):
         frozen = jax.tree.unflatten(structure, map(_Snapshot.of, leaves))
         return _jitted(quick, tiny)(function, frozen)

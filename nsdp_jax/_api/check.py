@@ -54,7 +54,8 @@ def _residuals(functions: Functions, x: Array, multipliers: Cones) -> Residuals:
     if dense:
         least = dense_curvature(oracle, at, multipliers, scales)
     else:
-        # A Ritz value is an upper bound. A positive one that has not converged shows nothing.
+        # Lanczos gives an upper bound on the least eigenvalue. So a positive estimate that has not
+        # converged proves nothing.
         least, error = lanczos_curvature(oracle, at, multipliers, scales)
         rounding = eps(x) ** 0.5 * xp.max(scales.objective / scales.variables**2)
         least = xp.where((least < -rounding) | (error <= least + 2 * rounding), least, xp.nan)

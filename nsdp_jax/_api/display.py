@@ -32,7 +32,8 @@ def _is_concrete(solution: Any) -> bool:
 
 
 def _least_eigenvalues(cone: Cone, stack: Any) -> Any:
-    # A row with +infinity on the diagonal is no bound.
+    # A matrix row with +infinity on the diagonal constrains nothing, so it gets a large finite
+    # value for the display.
     far = cone.identity(stack) * np.abs(stack[np.isfinite(stack)]).sum(initial=1)
     stack = np.where(bounded_entries(cone, stack), stack, far)
     finite = np.isfinite(stack).reshape(len(stack), -1).all(1)
@@ -74,7 +75,8 @@ def constraint_rows(solution: Any) -> list[Row]:
         for kind in KINDS
         for path, leaf in jax.tree.leaves_with_path(getattr(solution.constraints, kind))
     ]
-    # A successful solve met its own tolerance, which may be looser than the one here.
+    # No constraint of a successful solve is shown as violated, since that solve met its own
+    # tolerance, which may be looser than the display's.
     violated_below = -np.inf if solution.success else -(_ACTIVE**1.25)
     sizes = solution._resume.layout.split(solution._resume.rows)
     flat = jax.tree.map(np.asarray, solution._resume.warm.multipliers)

@@ -27,7 +27,8 @@ from .solution import Residuals
 
 # Up to this many variables, the exact curvature residual takes negligible time.
 _SMALL = 50
-# In steps of a solve, as measured: the effort of one call, and of compiling its code.
+# The measured time to compute the residuals once, and to compile that code. The unit is one step of
+# a small stepped solve.
 _STEPS, _COMPILING = 1, 200
 
 
@@ -40,7 +41,7 @@ def operands_of(outcome: Outcome, interrupted: bool = False) -> tuple[Array, Con
 @dataclasses.dataclass(frozen=True)
 class Measuring(Computation):
     solver: Solver = dataclasses.field(compare=False)
-    key: Any  # the leaves of `solver`, which are quicker to compare
+    key: Any  # the leaves of `solver`, which compare more quickly than the module does
 
     @classmethod
     def of(cls, solver: Solver) -> "Measuring":

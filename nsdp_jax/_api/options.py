@@ -9,9 +9,10 @@ from .._numerics.backend import working_dtype
 
 _HISTORY_ROWS = 200
 _MAX_STEPS, _FIRST_ORDER_MAX_STEPS = 10_000, 50_000
-# Steps are counted in 32 bits unless JAX has 64 switched on.
+# The greatest `max_steps`, since steps are counted in 32 bits unless JAX's 64-bit mode is on.
 _MOST_STEPS = 2**31 - 1
-# The default tolerance, and the least that rounding lets a solve reach, by bytes in a float.
+# The default tolerance, and the least one that rounding lets a solve reach. The keys are the number
+# of bytes in a float.
 DEFAULT_TOL = {AugmentedLagrangian: {8: 1e-7, 4: 1e-4}, PenaltyMethod: {8: 5e-4, 4: 1e-2}}
 _LEAST_TOL = {8: 1e-14, 4: 1e-5}
 

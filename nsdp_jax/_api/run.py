@@ -139,7 +139,8 @@ def solve_flat(
         answer = differentiable_answer(form, program, outcome, solver, mode.inlined)
         history = history_of(form, structure, outcome.log.rows)
         solution = solution_of(form, structure, solver, outcome, residuals, answer, history)
-        # No array is weakly typed, so that any solution can be the carry of a loop.
+        # Weak types are removed from the solution's arrays, so that any solution can be the carry
+        # of `lax.scan`.
         arrays, rest = eqx.partition(
             solution, lambda a: eqx.is_array(a) and jax.typeof(a).weak_type
         )

@@ -25,7 +25,8 @@ def raise_on_failure(solution: Solution) -> Solution:
         messages += [f"{advice} {message}".strip() for message in messages]
         index = code + len(NAMES) * ~solution._resume.feasible
         return eqx.branched_error_if(solution, failed, index, messages)
-    # NumPy compiles nothing, but cannot see a batch that other processes share.
+    # The status codes are read in NumPy, which compiles nothing, unless other processes hold a part
+    # of the batch.
     codes = np.asarray(code) if code.is_fully_addressable else code
     for name in (name for name in NAMES if name not in ("successful", "acceptable")):
         member = getattr(RESULTS, name)

@@ -29,8 +29,8 @@ _STEPS_IN_A_CALL, _PRODUCTS_IN_A_STEP = 5, 10
 # Matrix-free steps copy every product out of JAX. That doubles their time once the variables and
 # constraints have this many entries.
 _NUMBERS_IN_A_STEP = 15_000
-# The measured time to trace and compile one operation, in steps. For the large arrays of
-# matrix-free steps it is twice this.
+# The measured time to trace and compile one operation of the solver, as a number of steps of a
+# small stepped solve. For the large arrays of matrix-free steps it is twice this.
 _COMPILING = 0.65
 
 
@@ -81,8 +81,8 @@ def _reviewed(oracle: Oracle, outcome: Outcome) -> FlatSolution:
 @dataclasses.dataclass(frozen=True)
 class Solving(Computation):
     options: Options = dataclasses.field(compare=False)
-    key: Any  # the leaves of `options`, which are quicker to compare
-    parts: int = -1  # see `driver.py`
+    key: Any  # the leaves of `options`, which compare more quickly than the module does
+    parts: int = -1  # a bit for each part of the solver that is included, as in `driver.py`
 
     @classmethod
     def of(cls, options: Options) -> "Solving":

@@ -46,10 +46,10 @@ class Product:
     """The `Complementarity` of several stacks, on flat vectors. The equations come first, with W =
     0."""
 
-    count: int  # of equations
+    count: int  # the number of equations
     shapes: Sequence[tuple[int, ...]]
     stacks: Sequence[Complementarity]
-    order: int  # how many eigenvalues they have
+    order: int  # the number of eigenvalues in all the cones
 
     def equations(self, flat: Array) -> Array:
         return piece(flat, 0, self.count)

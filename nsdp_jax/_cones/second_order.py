@@ -200,7 +200,7 @@ class _Automorphism(_LowRank):
 class SecondOrder(Cone):
     """The cone |u| <= t. A row of two entries is stored with a third entry that is 0."""
 
-    length: int  # of the user's row
+    length: int  # the number of entries in the user's row (t, u)
     metric: ClassVar[int] = 2
     update_rank: ClassVar[int | None] = 3
     margin: ClassVar[str] = "t - |u|"

@@ -29,10 +29,11 @@ from .._numerics.quartic import quartic
 from .base import Cone
 from .complementarity import Complementarity
 
-# Below this order, exploiting the low rank of the weights takes longer than the full products.
+# Below this order of matrix, products that exploit a low rank of the weights are slower than the
+# full products.
 _LARGE_ORDER = 48
-# From this order the products take most of a conic step's time. Below it, Nesterov and Todd's
-# direction is used, whose factored form rounds less.
+# From this order of matrix the HKM direction is used, since matrix products then take most of a
+# conic step's time. Below it Nesterov and Todd's direction is used, which has less rounding error.
 _HKM_ORDER = 120
 # A step that leaves the cone is cut by this factor, then by its square, and so on.
 _CUT = 0.95

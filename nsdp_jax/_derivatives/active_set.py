@@ -22,7 +22,8 @@ from .._numerics.backend import xp
 from .._numerics.control import repeat, select
 
 _MOST_STEPS = 8
-# If Newton's method fails, the solution is used as it is, provided that ratio is below this.
+# If Newton's method fails to settle the active set, the solution is differentiated as it is,
+# provided that min(slack, multiplier) / max(slack, multiplier) is below this.
 _TOLERABLE = 1e-2
 
 

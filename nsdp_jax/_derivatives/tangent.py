@@ -19,14 +19,15 @@ from .._numerics.control import when_any
 from . import projection
 from .active_set import settled_tangent
 
-# In steps of a solve: the effort of one tangent, and of compiling its code.
+# The time to compute one derivative of a solution, and to compile that code. The unit is one step
+# of a small stepped solve.
 _STEPS, _COMPILING = 3, 400
 
 
 @dataclasses.dataclass(frozen=True)
 class Tangent(Computation):
-    dense: bool  # it may use the whole Jacobian
-    sparse: bool  # the problem is marked sparse, though its data may not let it be
+    dense: bool  # whether the whole Jacobian may be formed
+    sparse: bool  # whether the problem is marked sparse. New data may still make it dense
 
     def _general(
         self, functions: Functions, x: Array, multipliers: Cones, units: Units, given: Pair
@@ -52,8 +53,8 @@ class Tangent(Computation):
         if projected is None:
             return general(given)
         found, valid = projection.tangent(Oracle(functions), projected, *given)
-        # Under `vmap` the general solve may run for a member that does not need it. Such a member
-        # gets a zero right side, for which the iteration ends at once.
+        # Under `vmap` the general linear solve may also run for a member that was a projection.
+        # Such a member gets a zero right side, for which the iteration ends at once.
         needed = jax.tree.map(lambda a: xp.where(valid, 0, a), given)
         return when_any(~valid, lambda _: general(needed), found)
 

@@ -17,7 +17,7 @@ class RunMode(NamedTuple):
 class Effort(NamedTuple):
     """An estimate of a stepped run's time, from counts alone. The unit is one small step."""
 
-    python: float  # the part that compiling removes
+    python: float  # the interpreter's overhead, which compiling removes
     arithmetic: float
 
 

@@ -21,7 +21,7 @@ from .computation import Computation
 from .schedule import Code, Count, Schedule
 from .stepped import run_stepped
 
-Vectors = Sequence[Any]  # see `Packing`
+Vectors = Sequence[Any]  # arrays that `Packing` has joined into one vector for each dtype
 
 # One call of the compiled code takes at most this many members of a batch, and this many numbers.
 _CHUNK, _CHUNK_NUMBERS = 32, 2**18
@@ -98,7 +98,8 @@ class Runner:
         structure = traced.structure
         tiny = 2 * size >= _CHUNK and structure.size + structure.entries <= _TINY
         key = computation, tree, types, mapped, tiny and computation.is_regular(structure)
-        # The sparse and the dense form of a problem share one cache, and the data decides the form.
+        # The cache key includes whether the problem is sparse, since new data can change that for
+        # one traced problem.
         return traced.remembered((*key, structure.sparse), lambda: cls(traced, *key))
 
     def among(self, leaves: Sequence[Any], mapped: bool) -> list[Any]:
@@ -163,7 +164,8 @@ class Runner:
         lacks."""
         chunk = functools.partial(self._compiled, code.executable.result(), shared, own, size)
         starts = range(0, size, self._chunk)
-        # A large problem's kernels use several threads themselves.
+        # Chunks of one member are not run in parallel, since a large problem's kernels use several
+        # threads themselves.
         parallel = len(starts) > 1 and self._chunk > 1 and not _is_batch_thread()
         found = _joined(list(_threads().map(chunk, starts) if parallel else map(chunk, starts)))
         if self._parts_leaf is None:

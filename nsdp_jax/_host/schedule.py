@@ -20,8 +20,8 @@ from .._numerics.background import in_background, sharing_python
 from .._numerics.compilation import quick_options
 from .computation import Effort
 
-# Compiling starts once the stepped runs have cost this fraction of its effort: for most problems,
-# after ten calls.
+# Compiling starts once the stepped runs have taken this fraction of the estimated time to compile.
+# For a small problem that is after 10 to 20 calls.
 START = 0.1
 # A computation is never compiled if the interpreter's overhead is below this fraction of its
 # arithmetic.
@@ -50,9 +50,9 @@ class Schedule:
         self, count: Count, effort: Callable[[int], float], lower: Callable[[int], Any]
     ) -> None:
         self._count, self._effort, self._lower = count, effort, lower
-        self._parts = 0  # those that any run has needed
+        self._parts = 0  # the parts of the computation that any run has needed
         self._saving = 0.0  # what compiled code would have saved in the last stepped run
-        self._savings = 0.0  # the same, summed over the stepped runs since the last switch
+        self._savings = 0.0  # `_saving`, summed over the stepped runs since the last switch
         self._next: Code | None = None
         self._due = math.inf  # the effort at which `_next` takes over
         self.code: Code | None = None  # the compiled code that is in use

@@ -12,10 +12,11 @@ from .._numerics.backend import xp
 from .._numerics.control import repeat, select, when_any
 from .first_order import Assessment, acceptable_error, is_feasible
 
-# Each trial goes this many times as far as the last. After a failure the factor becomes its square
-# root, down to the second figure.
+# In the search for a lower point, each trial step is `_GROWTH` times the last. After a failed trial
+# that factor becomes its square root, down to `_LEAST_GROWTH`.
 _GROWTH, _LEAST_GROWTH, _MOST_TRIALS = 16.0, 1.1, 40
-# A variable is left out of the search if its Newton step is below this fraction of its size.
+# A variable is left out of the search for a lower point if its Newton step is below this fraction
+# of its size.
 _SHORT = 1e-2
 
 
@@ -39,7 +40,7 @@ def lower_point(
     t, g, scales = found.scales.variables, at.gradient, found.scales
     residual = g - found.conflict.slope
     free = (residual * g > g * g / 2) & (xp.abs(g) * t > _SHORT * scales.stiffness)
-    if oracle.structure.linear:  # a cost near eps times the greatest may be a rounded 0
+    if oracle.structure.linear:  # a cost near eps times the greatest one may be a rounded 0
         costs = xp.abs(g) * units.typical
         free = free & (costs > roundoff(t) * xp.max(costs))
     direction = -xp.sign(g) * t * free

@@ -18,7 +18,7 @@ class Nonfinite(NamedTuple):
     x: Array
     objective: Array
     gradient: Array
-    hessian: Array  # of the Lagrangian
+    hessian: Array  # whether the Lagrangian's Hessian is not finite
     values: Array
     jacobian: Array
 

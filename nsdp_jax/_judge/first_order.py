@@ -81,7 +81,7 @@ class Assessment(NamedTuple):
     x: Array
     objective: Array
     factored: Multipliers
-    multipliers: Cones  # the same, as matrices
+    multipliers: Cones  # `multipliers` of the proposal, composed into matrices
     scales: Scales
     symmetric: Array
     relative: Tests  # relative to the sizes in `scales`
@@ -89,11 +89,11 @@ class Assessment(NamedTuple):
     relative_violation: Array  # for matrices, both violations are estimates from below
     absolute_violation: Array
     duality_gap: Array  # sum |multiplier x slack|
-    infeasibility_cost: Array  # the part of that sum that comes from violated constraints
+    infeasibility_cost: Array  # the part of `duality_gap` that comes from violated constraints
     conflict: Conflict
     stationarity: Array  # the gradient of L, relative to the size of f
     dual_error: Array  # the greater of the relative stationarity and the relative duality gap
-    loose_error: Array  # the same, with stationarity relative to the constraints' terms as well
+    loose_error: Array  # `dual_error`, with stationarity relative to the constraints' terms too
 
 
 def is_feasible(values: Cones, rows: Cones, tol: Array | float, absolutely: bool) -> Array:

@@ -13,8 +13,8 @@ from .first_order import Assessment
 
 # A certificate must hold to this accuracy, even if `tol` is looser.
 LOOSEST = 1e-3
-# The distances, in the variables' sizes, at which a lesser violation is looked for; and the number
-# of sign patterns at each.
+# The search for a point with a smaller violation goes these distances, in units of the variables'
+# sizes, and tries this many sign patterns at each.
 _RADII, _PATTERNS = (0.03, 0.3, 1.0), 8
 
 

@@ -22,13 +22,14 @@ from .._numerics.control import repeat, select, when_any
 from .._numerics.probes import generic
 from .first_order import Assessment, acceptable_error
 
-# The curvature and the decrement may be this many times `tol`, relative to f's size.
+# The negative curvature and the Newton decrement may be this many times `tol`, relative to the size
+# of f.
 SECOND_ORDER = 10.0
 # Near a curved set of minima, the Hessian has a negative eigenvalue proportional to the norm of the
 # gradient. The shift allows for this factor of proportion, in scaled variables.
 _BY_GRADIENT = 10.0
-# The weights on the active constraints are first tried at this fraction of their value, at which K
-# has less rounding error.
+# In the test of curvature, the weights on the active constraints are first tried at this fraction
+# of their value, at which the matrix K has less rounding error.
 _LIGHT = 1e-4
 
 
@@ -49,23 +50,23 @@ Solve = Callable[[Evaluation, Cones, Array, QuadraticForm | None, Array, Array],
 class Algebra(NamedTuple):
     """The solvers for systems in K. They change the cost of the tests, and not their formulas."""
 
-    quick: Solve | None  # it is tried first, with W = 0
+    quick: Solve | None  # a cheaper solver, which is tried first, with the weights W = 0
     full: Solve
 
 
 class Curvature(NamedTuple):
     exact: Array  # the tests hold at `tol`
-    rough: Array  # they hold at `tol` or at the accuracy of `acceptable`
-    value: Array  # the size of f that they used
-    flat: Array  # a direction in which K is least
+    rough: Array  # the tests hold at `tol` or at the accuracy of `acceptable`
+    value: Array  # the size of f that the tests used
+    flat: Array  # a direction in which the curvature K is least
 
 
 class _Sizes(NamedTuple):
     """The sizes of f's terms, when each variable is measured in its size t."""
 
-    slope: Array  # the part of its gradient that the multipliers balance
+    slope: Array  # the part of f's gradient that the multipliers balance
     value: Array
-    curvature: Array  # k
+    curvature: Array  # k, the size of f's curvature
     residual: Array  # the gradient of L, not scaled
     rounding: Array  # the rounding error of f and of its quadratic model
 
@@ -166,7 +167,8 @@ def examine(
             # r = (K - shift) d + shift d. The second term is the slope along directions without
             # curvature.
             decrement, flat = r @ d / 2, solved.shift * d + solved.residuals[0]
-            # A Rayleigh quotient after one step of inverse iteration: K's least curvature.
+            # K's least curvature is estimated by a Rayleigh quotient after one step of inverse
+            # iteration.
             w, length = w / norm(w / t), norm(w / t)
             softest = xp.minimum(xp.maximum(w @ noise / length - 2 * solved.shift @ w**2, 0), k)
         more = xp.where(definite, VANISHING * softest, 0)

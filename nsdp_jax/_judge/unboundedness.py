@@ -86,9 +86,9 @@ def _affine_part(oracle: Oracle, cones: Cones) -> Cones:
 
 class _PathTest(NamedTuple):
     samples: Array
-    objective: Array  # at the last sample
+    objective: Array  # f at the last sample
     fall: Array  # the decrease of f since the sample before
-    large: Array  # some value so far was above the fourth root of the greatest float
+    large: Array  # whether some value so far was above the fourth root of the greatest float
     holds: Array
 
 
@@ -108,7 +108,8 @@ def _holds_along(
     def advance(walk: _PathTest) -> _PathTest:
         step = move * xp.expm1(powers * span * ((walk.samples + 1) / _SAMPLES) ** 2)
         ahead = oracle.evaluate(x + step.astype(x.dtype))
-        # Row sizes are maxima here, since sums of squares would overflow first.
+        # A row's size is here the greatest of its terms, since a sum of their squares would
+        # overflow.
         rows = xp.stack([step, *(generic((3, x.size), x.dtype) * ahead.x)]).astype(x.dtype)
         changes = oracle.linearise(ahead)[0](rows)
         terms = changes.diagonals.map(lambda c: xp.nan_to_num(xp.max(xp.abs(c[1:]), 0), posinf=0))
@@ -125,7 +126,8 @@ def _holds_along(
         )
         values = terms.like(ahead.values.eq / tol * eps(x), padded)
         feasible = is_feasible(values, terms, eps(x), False)
-        # Once values have neared overflow, a NaN or an infinity does not refute the path.
+        # Once values along the path have come near overflow, a NaN or an infinity does not count as
+        # a violated constraint.
         feasible = feasible | (walk.large & ~all_finite(ahead.values))
         falling = falling | (walk.large & xp.isnan(fall))
         large = walk.large | (
@@ -157,7 +159,8 @@ def escape(
     def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
         index = state[0] + 1
         walk = lambda _: _holds_along(oracle, at, units, paths[0][index], paths[1][index], tol)
-        # A curve with equal exponents is the ray again, which the algebraic test has refused.
+        # A curve whose exponents are all equal is the straight ray, which the algebraic test has
+        # already refused.
         curved = xp.any((powers > 0) & (powers < 1))
         return index, when(xp.where(index == 0, algebraic, curved), walk, xp.array(False))
 

@@ -58,7 +58,7 @@ class Verdict(NamedTuple):
     ray: Array  # NaN unless the result is `unbounded`, along a straight line
     nonfinite: Nonfinite
     # The remaining fields are by-products of the tests, with which a method can start again.
-    units: Units  # with the floors at this point
+    units: Units  # the sizes, with each variable's floor as it is at this point
     value: Array  # the size of f in the second-order tests
     better: Array  # a lower or a less violated point that refutes the claim; else x
 
@@ -89,7 +89,7 @@ def decide(case: Case, proposal: Proposal, algebra: Algebra | None, explains: bo
     units = with_local_floor(oracle, at, case.units, tol)
     found = assess(oracle, at, proposal.multipliers, units, tol)
 
-    # A size that has overflowed would let every test pass.
+    # The claim is withdrawn if a size has overflowed, since every relative test would then pass.
     claim = xp.where(all_finite(found.scales) | (claim > Claim.APPROXIMATION), claim, Claim.NOTHING)
     exact = (claim == Claim.MINIMUM) & passes_first_order(found, case.ceiling, tol)
     rough = (claim == Claim.MINIMUM) | (claim == Claim.APPROXIMATION)

@@ -17,7 +17,8 @@ from .._model.structure import Structure
 from .._numerics.krylov import Operator
 from .pairs import may_have_cancelled, term_sizes
 
-# A block with more entries than this gets a dense K of its own. The rest share a sparse one.
+# A block with more nonzero places than this gets a dense matrix K of its own. The other blocks
+# share a sparse one.
 _LARGE = 64
 # This many entries of K are formed at a time, so that they stay in a CPU's cache.
 _CACHED = 2**15
@@ -26,7 +27,7 @@ _CACHED = 2**15
 class _Entries(NamedTuple):
     """The places in a stack's lower triangles at which some chosen variable has an entry."""
 
-    block: np.ndarray  # ascending
+    block: np.ndarray  # the index of each place's block, in ascending order
     row: np.ndarray
     column: np.ndarray
     values: Any  # A: a column for each place, halved on the diagonal
@@ -81,7 +82,8 @@ class _LargeBlock:
 
     def __init__(self, entries: _Entries) -> None:
         enters = np.diff(entries.values.indptr) > 0
-        # Adding to scattered places takes several times as long, so it is done only for a few.
+        # Adding to scattered places of a matrix takes several times as long as adding to all of it.
+        # So all variables are included if more than half of them enter the block.
         self._variables = np.flatnonzero(enters | (enters.mean() > 0.5))
         self._entries, self._values = entries, entries.values[self._variables]
 

@@ -15,8 +15,9 @@ from .._numerics.arrays import compressed_rows
 from .._numerics.backend import is_stepped
 from .sparse.patterns import Products, by_colours
 
-# The most products in the search for a pattern that a solve can do without. That for the identity
-# of order n takes 2 log2(n), and `find_units` alone would take 200 without the pattern.
+# The most products spent on finding a sparsity pattern that the solve does not strictly need.
+# Finding that of the identity of order n takes 2 log2(n), and without it `find_units` alone would
+# take 200.
 _OPTIONAL_SEARCH = 80
 # The least number of a dense Jacobian's columns that are found at a time.
 _COLUMNS = 16

@@ -57,7 +57,8 @@ class DenseSystem(Condensed):
         if not rows.size:
             return Factorisation(first.is_positive_definite, lambda r, e: (first.solve(r), e))
         half = solve_with_transpose(first.upper, rows)
-        # An equation that no variable enters has a zero row.
+        # An equation that no variable enters has a zero row, so its diagonal entry is made
+        # positive.
         second = _factor(
             half.T @ half, ~xp.any(rows != 0, 0) * eps(shift) / self.form.weights.eq, rounding
         )

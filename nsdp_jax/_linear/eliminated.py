@@ -162,7 +162,8 @@ class _EliminatedSystem:
         """
         coupling, weights = self.kkt.coupling, self.form.weights.eq
         whole = xp.block([[matrix, coupling], [coupling.T, -self.hessian]])
-        # An equation that no variable enters has a zero row.
+        # An equation that no variable enters has a zero row, so its diagonal entry is made
+        # positive.
         least = xp.concatenate(
             [eps(matrix) / weights, xp.zeros(len(matrix) - len(weights), matrix.dtype), -shift]
         )

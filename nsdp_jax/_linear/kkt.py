@@ -22,7 +22,7 @@ from .._model.curvature import QuadraticForm
 from .._model.oracle import Evaluation
 from .._model.program import Pull, Push
 
-# () -> the matrices L and R for which a form in matrices is tr(dG L dG R).
+# A function that gives the matrices L and R for which the cones' quadratic form is tr(dG L dG R).
 Factors = Callable[[], tuple[Stacks, Stacks]]
 
 
@@ -58,9 +58,9 @@ class Condensed(abc.ABC):
 
     form: QuadraticForm
     hessian: Any  # H
-    equations: Any  # their Jacobian A', with a row for each variable
+    equations: Any  # the transposed Jacobian of the equations, with a row for each variable
     push: Push  # dx -> J dx
-    pull: Pull  # the adjoint
+    pull: Pull  # dz -> J' dz
 
     @abc.abstractmethod
     def pencil(self, weight: Array) -> Any:

@@ -18,7 +18,8 @@ from .._numerics.backend import xp
 from .._numerics.control import map_in_chunks
 from .._numerics.krylov import Operator
 
-# A row is computed again by a product if cancellation may have cost it this fraction of its digits.
+# A row of the Schur complement is computed again, by a product with the whole constraint, if
+# cancellation may have cost it this fraction of its digits.
 _DIGITS = 0.5
 
 

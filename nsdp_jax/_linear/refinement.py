@@ -13,7 +13,8 @@ from jax import Array
 from .._numerics.backend import xp
 from .._numerics.control import repeat, select
 
-# The limit on the steps; and on the steps in a row that fail to halve the least residual.
+# The most steps of refinement; and the most steps in a row that may fail to halve the least
+# residual.
 _MOST_STEPS, _MOST_IDLE_STEPS = 60, 20
 
 
@@ -21,7 +22,7 @@ class _RefinementIterate(NamedTuple):
     correction: Array
     residual: Array
     search: Array
-    product: Array  # of the last residual with its preconditioned form
+    product: Array  # the inner product of the last residual with its preconditioned form
     best: Array
     error: Array  # the weighted norm of the residual at `best`
     steps: Array

@@ -34,7 +34,7 @@ class TiledEntries(NamedTuple):
     variable: Array
     row: Array
     column: Array
-    value: Array  # halved on the diagonal
+    value: Array  # each entry's value, halved on the diagonal
 
 
 @functools.partial(
@@ -42,9 +42,10 @@ class TiledEntries(NamedTuple):
 )
 @dataclasses.dataclass(frozen=True)
 class TiledPattern:
-    stacks: tuple[TiledEntries, ...]  # of the light variables, by block, in rows of one tile
+    # The entries of the variables that have few, by block, in rows of one tile.
+    stacks: tuple[TiledEntries, ...]
     heavy: Array
-    cost: Array  # of forming the matrix, in floating-point operations
+    cost: Array  # the floating-point operations to form the Schur complement
     chunk: int  # how many heavy rows are found at a time
 
     def schur_complement(self, rows: Operator, left: Stacks, right: Stacks) -> Array:
@@ -132,7 +133,8 @@ def _add_pairs(matrix: Array, entries: TiledEntries, left: Array, right: Array) 
         matrix = matrix.at[v[:, None] * tiles + u].add(
             terms / (1 + (first == second)), **_UNCHECKED
         )
-        # The next tile, if it shares a block with the first; else a new first.
+        # The next pair is (first, second + 1) if those tiles share a block, and otherwise (first +
+        # 1, first + 1).
         last = jnp.minimum(entries.block[first, -1], blocks - 1)
         more = (second + 1 < tiles) & (entries.block[second + 1, 0] <= last)
         return matrix, first + ~more, jnp.where(more, second, first) + 1

@@ -26,7 +26,7 @@ class InteriorStart(NamedTuple):
     x: Array
     inside: Array
     result: Array  # the status of the search, if it failed
-    multipliers: Cones  # of the whole problem; they show the conflict, if that is the result
+    multipliers: Cones  # for the whole problem. They certify a conflict, if that is the result
     log: Log
 
 
@@ -56,7 +56,8 @@ def enter(functions: Functions, x: Array, tol: float, max_steps: Array, log: Log
         state = state._replace(ceiling=state.ceiling + xp.inf)
         end = stages.follow_with(task, state, domain, methods, goal=inside)
         entered = end.claim == Claim.MINIMUM
-        # With no f, a point on the boundary would pass for a minimum.
+        # This search has no objective, so a point on the domain's boundary must not be claimed as a
+        # minimum.
         claim = xp.where(end.claim == Claim.APPROXIMATION, Claim.NOTHING, end.claim)
         judge = lambda _: retry.verdict_on(task, end._replace(claim=claim)).result
         return InteriorStart(

@@ -30,8 +30,8 @@ from .state import StageState, Task, begin
 from .stopping import RUNNING, BestPoint
 
 _AFTER_REFUSAL, _FIRST_STAGE = 1, 2
-# The operations that are traced for a small problem: for the units and the judge, for
-# `_AFTER_REFUSAL`, and for the search of `domain.py`.
+# The number of operations that are traced for a small problem: for its sizes and its verdict, for
+# all that follows a refused verdict, and for the search of `domain.py`.
 _BASE_SIZE, _REFUSAL_SIZE, _ENTRY_SIZE = 2100, 1100, 4500
 
 
@@ -41,7 +41,7 @@ class Outcome(NamedTuple):
     multipliers: Cones
     scales: Scales
     violation: Array  # 0 if feasible
-    dual_error: Array  # see `Assessment`
+    dual_error: Array  # the greater of the relative stationarity and the relative duality gap
     result: Array
     ray: Array  # NaN unless the result is `unbounded`
     nonfinite: Nonfinite
@@ -49,7 +49,8 @@ class Outcome(NamedTuple):
     factor: Array  # the last weight of the merit, for a later warm start
     units: Units
     projected: Projected | None
-    parts: Array  # those that the solve needed. If one was left out, no other field is valid.
+    # The parts of the solver that were needed. If one was left out, no other field is valid.
+    parts: Array
 
     @classmethod
     def blank(cls, structure: Structure, solver: Solver, history_rows: int) -> "Outcome":
@@ -73,7 +74,7 @@ class Outcome(NamedTuple):
 class Stage(NamedTuple):
     applies: Callable[[Task, StageState], Array | bool]  # a Python bool is decided before compiling
     run: Callable[[Task, StageState], StageState]
-    repeats: bool = False  # it runs again after the judge has refused a proposal
+    repeats: bool = False  # whether the stage runs again after a proposal has been refused
     size: int = 0  # about how many operations are traced for it
 
     def applied(self, task: Task, state: StageState, included: bool) -> tuple[StageState, Any]:

@@ -36,7 +36,7 @@ class HistoryRows(NamedTuple):
 
     x: Array
     multipliers: Cones
-    figures: Array  # its float fields, from `objective` to `penalty`
+    figures: Array  # the float fields of `History`, from `objective` to `penalty`
     inner_steps: Array
 
 
@@ -46,9 +46,8 @@ def _without_penalty(stationarity: Array) -> tuple[Array, Array]:
 
 class Log(NamedTuple):
     counts: Array  # the four fields of `Stats`
-    methods: (
-        Array  # for each of `STAGES` that has run, the place of its algebra in `ALGEBRA`; else -1
-    )
+    # For each of `STAGES`: the index in `ALGEBRA` of its linear algebra, or -1 if it has not run.
+    methods: Array
     rows: HistoryRows | None = None
     observer: Observer | None = None
 

@@ -20,7 +20,7 @@ _MOST_TRIALS = 8
 class Trial(NamedTuple):
     point: MeritPoint  # not yet differentiated
     step_length: Array
-    reduction: Array  # in the merit
+    reduction: Array  # the reduction of the merit
     accepted: Array
     tries: Array
 

@@ -78,8 +78,8 @@ class MainLoop(Reviewer):
         at, origin = state.subproblem.point.at, self.origin
         if not self.oracle.structure.linear:
             return xp.array(False)
-        # The test of a ray can pass only once the distance from the start is much greater than the
-        # start.
+        # Unboundedness is tested only once the distance from the start is much greater than the
+        # start itself.
         far = has_gone_far(self.oracle, at, origin, self.units, self.tol)
         test = lambda _: is_ray(
             self.oracle, at, departure(at.x, origin.x, self.units, self.tol), self.tol
@@ -95,7 +95,8 @@ class MainLoop(Reviewer):
         scales, phase, radius = state.scales, state.monitor.phase, state.progress.radius
         sizes = xp.maximum(xp.abs(model.point.at.x), self.units.typical)
         if self.oracle.structure.affine_constraints:
-            # Restoration is then convex. Whole Newton steps give multipliers with J' m = 0.
+            # With affine constraints restoration is convex, so its radius is unlimited. Whole
+            # Newton steps then give multipliers with J' m = 0, as Farkas's test needs.
             radius = xp.where(self.oracle.is_restoring, 1 / eps(radius), radius)
         if (own := self.outer.curvature_test(state.subproblem, model.gradient)) is not None:
             check, shift = own

@@ -35,7 +35,7 @@ class Phase:
     PATH = 0  # solve subproblems, and change the weights after each
     FINISH = 1  # hold the weights, and take stabilised Newton steps on the optimality conditions
     CHECK = 2  # test this point's curvature before any step
-    REFUTE = 3  # the same for the violation, at a point that shows a conflict to first order
+    REFUTE = 3  # test the violation's curvature, at a point that shows a conflict to first order
 
 
 class Monitor(NamedTuple):
@@ -44,7 +44,7 @@ class Monitor(NamedTuple):
     ceiling: Array  # f at a feasible start, else infinity
     phase: Array
     steps_held: Array  # reviews since the weights last changed
-    polishing: Array  # reviews since a point first passed
+    polishing: Array  # reviews since a point first passed the relative tests
 
     @classmethod
     def start(cls, x: Array, best: BestPoint, ceiling: Array, check: Array | bool) -> "Monitor":

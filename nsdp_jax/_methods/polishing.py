@@ -31,8 +31,7 @@ def absolute_tests(structure: Structure, at: Evaluation, found: Assessment, tol:
     exact = (norm(at.gradient - found.conflict.slope) <= tol) | (
         found.stationarity <= _WAIVER * tol
     )
-    # The Jordan product is of first order in the error of x, so it is tested along with
-    # stationarity.
+    # (GZ + ZG) / 2 is of first order in the error of x, so it is tested along with stationarity.
     allowed = absolute_tolerances(found.scales.value, tol)[1]
     small = lambda _: complementarity(at.values, found.multipliers) <= allowed
     return Tests(found.feasible, closed, when(exact, small, exact))

@@ -50,7 +50,7 @@ class RunKind:
 
 class RunState(NamedTuple):
     run: Array  # which `RunKind` comes next
-    last: Array  # the x at which the last one ended
+    last: Array  # the x at which the last run ended
     best: BestPoint
     claim: Array
     log: Log
@@ -87,7 +87,7 @@ def follow(settings: RunSettings, warm: WarmStart, ceiling: Array, first: RunSta
 
         best, last = end.monitor.best, end.subproblem.point.at
         # With curved constraints, minimising f may itself have led to a local minimum of the
-        # violation.
+        # violation, so such a conflict is not yet accepted.
         doubted = (end.claim == Claim.CONFLICT) & (not structure.affine_constraints)
         lost = (best.violation > 0) & ((end.claim == Claim.NOTHING) | doubted)
         restored = (best.violation == 0) | (end.claim == Claim.MINIMUM)

@@ -33,10 +33,10 @@ _MOST_RUNS = 5
 _PRODUCTS_PER_VARIABLE, _QUICK_PRODUCTS = 20, 100
 # Up to this many variables, a Cholesky factor is as quick as conjugate gradients.
 _SMALL = 50
-# A stalled run is repeated if the judge's size of f is below this fraction of the size that the run
-# used.
+# A stalled run is repeated if the size of f that `_judge` finds is below this fraction of the size
+# that the run used.
 _OVERESTIMATE = 1e-3
-# It is also repeated if f has fallen by this many times the size that the run used.
+# A stalled run is also repeated if f has fallen by this many times the size that the run used.
 _FALLEN = 10.0
 
 
@@ -84,8 +84,8 @@ def recorded(task: Task, state: StageState, verdict: Verdict) -> Judged:
     own = BestPoint.of(verdict.found, xp.array(False))
     about_point = has_answer(result) | (result == CODE["locally_infeasible"])
     best = select(about_point, own, earlier.best.improved(verdict.found, own.certified, task.tol))
-    # The record of the start has no multipliers or sizes, so it is replaced if the start was
-    # proposed.
+    # The stored start has no multipliers or sizes. So if the proposed point is the start, the
+    # proposal replaces it.
     best = select(xp.all(best.x == own.x), own, best)
     new = Judged(best, result, verdict.ray, verdict.nonfinite)
     margin = acceptable_error(task.tol) * verdict.value
@@ -110,7 +110,8 @@ def after(task: Task, state: StageState, verdict: Verdict) -> StageState:
     undecided = (result == CODE["acceptable"]) | (result == CODE["stalled"])
     in_time = (state.log.inner_steps < task.max_steps) & task.origin.is_finite
 
-    # A refused shortcut, and matrix-free steps, are followed by the next stage from the same start.
+    # After a refused projection or warm start, and after matrix-free steps that fail, the next
+    # stage begins from the same start.
     next_stage = (state.runs == 0) & (result != CODE["successful"]) & task.origin.is_finite
     if choice.has_dense_fallback(task.solver, task.structure):
         unsolved = undecided | (result == CODE["max_steps_reached"])
@@ -121,7 +122,8 @@ def after(task: Task, state: StageState, verdict: Verdict) -> StageState:
     far = found.feasible & fallen & ~has_answer(result)
     refused = (claim == Claim.MINIMUM) | ((claim == Claim.APPROXIMATION) & ~has_answer(result))
     stiff = found.feasible & (verdict.value < _OVERESTIMATE * state.best.scales.value)
-    # After a run in the judge's sizes, there is another only if those sizes or f have fallen again.
+    # A run that already used the sizes from `_judge` is repeated only if those sizes or f have
+    # fallen again.
     changed = verdict.value < state.units.most_objective / 2
     changed = changed | (
         found.objective < state.start.objective - acceptable_error(task.tol) * verdict.value

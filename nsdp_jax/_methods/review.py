@@ -38,7 +38,7 @@ class LoopState(NamedTuple):
     progress: Progress
     inner: Any  # the inner method's memory
     monitor: Monitor
-    scales: Scales  # at the last review
+    scales: Scales  # the sizes at the last review
     violation: Array  # -<c, m> at the last review
     log: Log
     claim: Array
@@ -52,7 +52,7 @@ class Reviewer:
     units: Units
     tol: float
     max_steps: Array
-    origin: Evaluation  # the start
+    origin: Evaluation  # the evaluation at the start
     max_products: int | None
     seeking: Array  # whether the run is only to reach `goal`. It then certifies no point.
     goal: Goal
@@ -72,16 +72,16 @@ class Reviewer:
         weights, point = subproblem.weights, subproblem.point
         kinds = self.oracle.structure.kinds
         duals = subproblem.duals or implied_duals(weights, point)
-        # With matrices the error in x is of order sqrt(mu). So the multipliers are tested without
-        # subtracting the kernel's term in `reach`. That leaves a residual which keeps the solve
-        # going until mu is small enough.
+        # With matrices the error in x is of order sqrt(mu), so mu must fall further than for
+        # scalars. The multipliers are therefore tested without subtracting the kernel's term log(t
+        # + r). That leaves a residual which fails the test until mu is small enough.
         spectra = duals.spectra if self.oracle.structure.has_matrices else duals.net(weights)
         multipliers = Multipliers(duals.y, duals.basis(kinds, weights), spectra, kinds)
         found = assess(self.oracle, point.at, multipliers, self.units, self.tol)
         capped = lambda size: xp.minimum(size, self.units.most_objective)
         scales = found.scales
         scales = scales._replace(objective=capped(scales.objective), value=capped(scales.value))
-        # Without f, a small residual says nothing of optimality.
+        # A run that only seeks feasibility has no f, so its dual errors are set to infinity.
         unknown = lambda error: xp.where(self.seeking, xp.inf, error)
         return found._replace(
             scales=scales,
@@ -123,7 +123,8 @@ class Reviewer:
             ended=ended,
             creeping=trend.is_growing | (trend.idle_steps > 0),
             rounded=(self.units.most_objective < xp.inf) & ~trend.is_growing & ~self.seeking,
-            # A point that the last step reached may still be checked.
+            # The step limit does not stop the test of curvature at a point that the last step
+            # reached.
             out_of_steps=self._out_of_steps(state) & ~((monitor.phase == Phase.CHECK) & moved),
         )
         claim = stopping.claim(monitor.best, found, signs, self.tol)

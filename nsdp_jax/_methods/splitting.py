@@ -23,8 +23,8 @@ from .._numerics.probes import generic, probes
 
 # The equations' weight as a multiple of the cones'. It can be large, since they need no projection.
 _EQ_WEIGHT = 10.0
-# The entries with the most curvature slow the iteration most. So the logarithms of the weights lie
-# this many standard deviations above the mean of the entries'.
+# The entries in which f curves most slow ADMM most. So the logarithms of its weights lie this many
+# standard deviations above the mean logarithm of the entries' curvatures.
 _DEVIATIONS = 1.2
 # Over-relaxation, within the usual 1.5 to 1.8 (Eckstein and Bertsekas, 1992).
 _RELAXATION = 1.7
@@ -64,7 +64,7 @@ def _congruence(cone: Cone, compliance: Array, otherwise: Array) -> Array:
 
     A row with no compliance is given the stiffness `otherwise`.
     """
-    # An entry off the diagonal counts twice in the norm.
+    # An entry off the diagonal counts twice in the Frobenius norm.
     compliance = cone.magnitudes(xp.sqrt(compliance)) ** 2
     known, logs = compliance > 0, -xp.log(compliance * (2 - xp.eye(compliance.shape[-1])))
     mean = lambda a, *axes: xp.sum(xp.where(known, a, 0), axes) / xp.sum(known, axes)

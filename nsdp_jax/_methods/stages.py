@@ -22,8 +22,8 @@ from .state import StageState, Task
 from .stopping import RUNNING
 from .warm_start import newton_steps
 
-# A solve with dense steps takes about this many, and each forms its Hessian from n products.
-# Matrix-free steps get this many times n products before dense ones take over.
+# A solve with dense steps takes about this many steps, and each forms its Hessian from n products.
+# So matrix-free steps get this many times n products before dense ones take over.
 _DENSE_STEPS = 30
 # The most steps of restoration after phase one has failed.
 _LAST_RESTORATION_STEPS = 200

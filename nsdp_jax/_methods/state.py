@@ -53,7 +53,7 @@ class StageState(NamedTuple):
     units: Units  # the sizes that the next stage uses
     ceiling: Array  # f at a feasible start, else infinity
     best: BestPoint
-    claim: Array  # a `Claim` about that point, or `RUNNING`
+    claim: Array  # a `Claim` about the point `best`, or `RUNNING`
     log: Log
     factor: Array  # the last weight of the merit, for a later warm start; or 0
     last: Array  # the x at which the main loop ended

@@ -24,7 +24,7 @@ class BestPoint(NamedTuple):
     multipliers: Multipliers
     scales: Scales
     violation: Array  # 0 if feasible
-    dual_error: Array  # see `Assessment`
+    dual_error: Array  # the greater of the relative stationarity and the relative duality gap
     loose_error: Array
     certified: Array  # it passed the method's tests of first and of second order
 
@@ -77,8 +77,9 @@ class StoppingConditions(NamedTuple):
     conflict: Array  # see `shows_conflict`; with curved constraints, checked to second order
     ray: Array  # see `is_ray`
     ended: Array  # the iteration can go no further
-    creeping: Array  # it could go on, but a variable is growing or f is unchanged
-    rounded: Array  # rounding may keep the method's tests from holding, so the judge is asked
+    creeping: Array  # the run could go on, but a variable is growing or f is unchanged
+    # rounding may keep the method's own tests from holding, so the point is proposed anyway.
+    rounded: Array
     out_of_steps: Array
 
 

@@ -18,24 +18,24 @@ from .outer.base import SETTLED, Exit
 _CHANGE = 0.01
 # A variable counts as growing only beyond this multiple of its typical size.
 _FAR = 10.0
-# The outer steps in a row that count as a trend; and those that count as stagnation, by when the
-# weight on the violation has grown a millionfold.
+# A quantity shows a trend after `_STREAK` outer steps in a row. It has stagnated after
+# `_STAGNATION` of them, by when the weight on the violation has grown a millionfold.
 _STREAK, _STAGNATION = 3, 10
 
 
 class Trend(NamedTuple):
     """The state at the last outer step. Each count is of consecutive outer steps."""
 
-    largest_size: Array  # of each variable so far
+    largest_size: Array  # each variable's largest size so far
     growth_steps: Array  # steps at which the variable exceeded its largest size so far
-    size_before: Array  # its size before those steps
+    size_before: Array  # the variable's size before its `growth_steps`
     objective: Array
-    least_relative_violation: Array  # since the last feasible point
+    least_relative_violation: Array  # the least relative violation since the last feasible point
     absolute_violation: Array
     duality_gap: Array
     least_dual_error: Array
     relative_stagnation: Array  # infeasible steps at which the relative violation did not fall
-    absolute_stagnation: Array  # the same for the absolute violation
+    absolute_stagnation: Array  # infeasible steps at which the absolute violation did not fall
     idle_steps: Array  # f was unchanged, and the subproblem was unsolved or the gap did not fall
 
     @classmethod

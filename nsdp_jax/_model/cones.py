@@ -170,7 +170,7 @@ class StackKey(NamedTuple):
     """The key of a stack. The user's arrays with equal keys are stored together."""
 
     cone: Cone
-    own: bool = False  # each is a `Symmetric` variable that the Newton system eliminates
+    own: bool = False  # whether each is a `Symmetric` variable that the Newton system eliminates
 
 
 @dataclasses.dataclass(frozen=True)

@@ -19,7 +19,7 @@ _ADDING = frozenset((
     "add", "add_any", "broadcast_in_dim", "concatenate", "convert_element_type", "copy", "cumsum",
     "real", "reduce_sum", "reshape", "rev", "slice", "squeeze", "stack", "transpose",
 ))  # fmt: skip
-# Linear operations, if only their first operand depends on x.
+# These operations are linear in x if only their first operand depends on x.
 _LINEAR = frozenset(("conj", "dynamic_slice", "gather", "imag", "pad", "split", "tile", "unstack"))
 _NONNEGATIVE = frozenset(("abs", "exp", "sqrt", "square"))
 
@@ -31,10 +31,10 @@ _SCALAR, _DIAGONAL, _FULL = range(3)
 class _Term(NamedTuple):
     """What is known of one array."""
 
-    name: Any  # equal names are equal arrays
-    degree: int  # in x; 3 if unknown
-    sign: int = 0  # of a constant, or of the curvature of a quadratic; 0 if unknown
-    value: Any = None  # of a constant, if it is not traced
+    name: Any  # an identifier. Terms with equal names are equal arrays
+    degree: int  # the polynomial degree in x; 3 if it is unknown
+    sign: int = 0  # the sign of a constant, or of the curvature of a quadratic; 0 if it is unknown
+    value: Any = None  # the value of a constant, if it is not traced
     # For an affine term that is Q v with a PSD Q: the name of v, and the kind of Q.
     image: tuple[Any, int] | None = None
 
@@ -133,7 +133,7 @@ def _walk(closed: Any, given: list[_Term], names: dict[Any, int]) -> list[_Term]
     read = lambda v: literal(v.val) if isinstance(v, Literal) else known[v]
     for equation in jaxpr.eqns:
         terms = list(map(read, equation.invars))
-        # The identity, for iterates inside their bounds.
+        # `within_bounds` counts as the identity, which it is for every iterate inside its bounds.
         if equation.params.get("name") == "within_bounds":
             found = [_Term(number(equation.outvars[0]), terms[0].degree)]
         elif equation.primitive.name == "jit":

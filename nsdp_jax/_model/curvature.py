@@ -90,8 +90,8 @@ def preconditioner(
     units: Array,
 ) -> Array:
     """An estimate of the diagonal of `hessian` plus the quadratic form, bounded away from zero."""
-    # One product gives a diagonal Hessian exactly. For any other, entries can cancel, so a quarter
-    # of their geometric mean is added.
+    # One product with a random vector gives a diagonal Hessian exactly. For any other Hessian the
+    # entries can cancel, so a quarter of their geometric mean is added.
     noise = generic(units.shape, units.dtype)
     own = xp.abs(hessian(noise * units) * units / noise)
     scaled = own + xp.exp(xp.mean(xp.log(own))) / 4

@@ -72,7 +72,7 @@ def with_elimination(
 ) -> Structure:
     """The structure, with each `Symmetric` variable marked that is its own cone and in which f is
     affine."""
-    # The shapes rule most problems out, and then nothing is traced.
+    # Most problems fail the tests of shape, and nothing is traced for those.
     possible = structure.is_conic and structure.forward
     if not (
         possible and _pays(structure, variables, _paired(structure, variables, lambda *_: True))

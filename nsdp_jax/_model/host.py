@@ -73,8 +73,8 @@ class HostFunctions:
         self._data_size = sum(np.size(a) for a in jax.tree.leaves(program.data))
         self._calls: dict[Any, int] = {}
         self._sparse: Any = None
-        self._objective_hessian: Any = None  # of a quadratic f
-        self._sparse_objective: Any = None  # the same, as a sparse matrix
+        self._objective_hessian: Any = None  # the constant Hessian of a quadratic f
+        self._sparse_objective: Any = None  # that constant Hessian as a sparse matrix
 
     def _repays_optimising(self, function: Callable[..., Any], rows: int) -> bool:
         """Whether this solve has called the function often enough to repay compiling it with full
@@ -195,8 +195,8 @@ class HostFunctions:
 
     def hessian(self, x: Array, multipliers: Cones | None, weight: Any = None) -> Array:
         if self._is_constant(multipliers):
-            # It is evaluated at x, since the constraints are differentiated too and may be infinite
-            # elsewhere.
+            # The constant Hessian is evaluated at x, since that call also differentiates the
+            # constraints, which may be infinite elsewhere.
             if self._objective_hessian is None:
                 weights = self._weights(None, None)
                 self._objective_hessian = self._call(_hessian, None, len(x), x, *weights)

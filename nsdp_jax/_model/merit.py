@@ -38,12 +38,12 @@ class Damping(NamedTuple):
 class Weights(NamedTuple):
     """The parameters of the merit function. Tuples have an entry for each stack of matrices."""
 
-    factor: Array  # w
-    kernels: tuple[Any, ...]  # psi
+    factor: Array  # w, the factor on the cones' terms
+    kernels: tuple[Any, ...]  # psi, for each stack
     congruence: Stacks  # the diagonal of T
-    shift: Stacks | None  # M
-    eq_weight: Array  # a
-    eq_shift: Array  # v
+    shift: Stacks | None  # the shift M of the cones, if there is one
+    eq_weight: Array  # a, the penalty weight of each equation
+    eq_shift: Array  # v, the shift of each equation
     damping: Damping | None
 
 

@@ -54,7 +54,7 @@ class QuadraticModel:
         self.oracle, self.weights, self.point, self.duals = oracle, weights, point, duals
         slope = Slope.of(oracle, weights, point)
         self.gradient, self.implied, self.stiffness = slope.gradient, slope.implied, slope.stiffness
-        self.multipliers = slope.multipliers  # those in the Hessian of L
+        self.multipliers = slope.multipliers  # the multipliers in the Hessian of L
         # The barrier gap m w; or <|G|, Z> if that is more, as it is just after mu has fallen.
         self.complementarity = self._target = oracle.structure.order * weights.factor
 

@@ -41,8 +41,8 @@ class ActiveSet(NamedTuple):
     rotations: tuple[Any, ...]  # dG -> T' dG T
     # 1 / size^2 on the *pinned* entries, which the critical subspace requires to be 0.
     pinned: Cones
-    sigma: Cones  # the sigma-term: z_a / g_i between an active and an inactive direction
-    spectra: Stacks  # of G - Z
+    sigma: Cones  # the sigma-term: z_a / g_i, for an active direction a and an inactive one i
+    spectra: Stacks  # the eigenvalues of G - Z
 
     def form(self, weights: Cones) -> QuadraticForm:
         return QuadraticForm(weights, self.rotations)

@@ -72,8 +72,9 @@ class Evaluation(NamedTuple):
     x: Array
     objective: Array
     values: Cones
-    gradient: Any = None  # of f, once the point is differentiated
-    jacobian: Array | None = None  # if the oracle keeps one, and it depends on x
+    gradient: Any = None  # the gradient of f, once the point is differentiated
+    # The constraints' Jacobian, if the oracle keeps one and it depends on x.
+    jacobian: Array | None = None
 
     def for_products(self) -> "Evaluation":
         """The evaluation with only what `Oracle.linearise` uses, so that a loop carries no more."""
@@ -90,7 +91,7 @@ class Oracle(NamedTuple):
     # Whether the whole Jacobian is kept. If not, each product with it is a call of the functions.
     whole: bool = False
     constant_jacobian: Array | None = None
-    objective_weight: Array | None = None  # rho: f stands for rho f
+    objective_weight: Array | None = None  # rho, by which f is multiplied
     inside: Array | None = None  # a point at which the constraints marked `Interior` hold strictly
 
     @property

@@ -114,7 +114,8 @@ class Program:
     """
 
     traced: Traced
-    data: tuple[Any, Any]  # of the objective, and of the constraints
+    # The arrays that the objective reads, and those that the constraints read.
+    data: tuple[Any, Any]
 
     @classmethod
     def of(cls, problem: Problem, variables: Variables, like: PyTree, args: PyTree) -> "Program":

@@ -42,8 +42,8 @@ class Units(NamedTuple):
     natural: Array  # the size that the problem's constants give it, so that zero has a scale
     rows: Cones  # the constraints' sizes
     objective: Array  # the objective's size; 1 if it is flat at the start
-    least_objective: Array  # the least that its size is ever taken to be
-    most_objective: Array  # the most that its size is taken to be; infinity at the start
+    least_objective: Array  # a lower bound on the size of f
+    most_objective: Array  # an upper bound on the size of f; infinity at the start
     extent: Array  # `natural` from the constraints alone, before f's curvature lowers it
 
     @property
@@ -60,11 +60,12 @@ class Scales(NamedTuple):
     """Sizes at one point."""
 
     variables: Array
-    rows: Cones  # of each equation, and of each row of each matrix
+    rows: Cones  # the size of each equation, and of each row of each matrix
     slope: Array  # how much f changes when every variable changes by its size
     stiffness: Array  # the second-order change in f, for each variable
     objective: Array  # the sum of the first-order and the second-order change
-    value: Array  # what an error in f's value is compared with: the slope, less any cancellation
+    # The size that an error in f is compared with: `slope`, less any cancellation in its sum.
+    value: Array
 
 
 def _directions(x: Array) -> Array:
@@ -98,7 +99,8 @@ def row_sizes(values: Cones, changes: Cones, empty: float = 1) -> Cones:
         if cone.order == 1:
             return own
         entries = cone.magnitudes(entries)
-        # A diagonal entry that is identically zero takes the size a Schur complement gives it.
+        # A diagonal entry that is identically zero takes its size from the Schur complement G_ik^2
+        # / G_kk.
         ratio = entries / xp.where(own > 0, own, xp.inf)[:, None, :]
         schur, beside = xp.max(entries * ratio, -1), xp.max(entries, -1)
         return xp.where(own > 0, own, xp.where(schur > 0, schur, beside))
@@ -187,7 +189,8 @@ def measure(
     )
 
     def skew(cone: Cone, value: Array, change: Array, size: Array) -> Array:
-        # A generic combination is symmetric only if the value and every derivative are.
+        # Symmetry is tested on one generic combination of the value and its derivatives, which is
+        # symmetric only if each of them is.
         mixed = value + combine(generic(change.shape[:1], x.dtype), change)
         return 2 * xp.abs(mixed - cone.symmetric(mixed)) / (size + xp.abs(mixed))
 

@@ -35,7 +35,7 @@ class Structure:
     by_differences: bool = False  # no mode gives second derivatives
     # The problem is a projection whatever its data, so it needs no other quick method.
     projection: bool = False
-    # Its functions are `SparseFunctions`, and Python takes its steps, under `jit` too.
+    # Whether the problem has a sparse factor. Python then takes its steps, under `jit` too.
     sparse: bool = False
     convex_objective: bool = False  # f is a convex quadratic whatever its data
     # For each of `lengths`: it is a `Symmetric` variable that the conic method eliminates.

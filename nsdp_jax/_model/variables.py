@@ -15,7 +15,8 @@ from .._numerics.arrays import complex_of, hermitian_part, materialised, piece
 from .._numerics.backend import stepping, working_dtype, xp
 from .problem import Symmetric
 
-# From this order, unpacking a matrix once is quicker than fusing that into each use of it.
+# From this order of matrix, unpacking a `Symmetric` variable once is quicker than fusing the
+# unpacking into each use.
 _APART = 48
 
 
@@ -24,7 +25,8 @@ def promote(value: Any) -> Array:
     if isinstance(value, jax.Array) and value.dtype == working_dtype() and not value.weak_type:
         return value
     dtype = np.complex128 if jnp.iscomplexobj(value) else np.float64
-    # A conversion in JAX would be compiled, so it is left for arrays that are JAX's already.
+    # NumPy converts the value unless it is already a JAX array, since a conversion in JAX would be
+    # compiled.
     library = jnp if isinstance(value, jax.Array) else np
     return library.asarray(value, dtype=jax.dtypes.canonicalize_dtype(dtype))
 
@@ -75,8 +77,8 @@ def _unpack_symmetric(packed: Array, order: int) -> Array:
     # a slow scatter.
     square = xp.concatenate([packed[..., order:], packed[..., ::-1]], axis=-1)
     square = square.reshape(*packed.shape[:-1], order, order)
-    # Small weights are a constant, which is quicker to trace. Large ones are computed, to keep the
-    # program small.
+    # For a small matrix the packing weights are a constant, which is quicker to trace. For a large
+    # one they are computed, to keep the program small.
     library = np if order < _APART else xp
     rows, columns = library.arange(order)[:, None], library.arange(order)
     weights = library.where(rows == columns, 0.5, math.sqrt(0.5) * (rows > columns))
@@ -102,7 +104,8 @@ class Leaf:
 
     def unpack(self, flat: Array) -> Array:
         if self.symmetric and self.complex:
-            # One real matrix holds the symmetric real part and the skew imaginary part.
+            # A Hermitian matrix is stored as one real matrix: its symmetric real part plus its skew
+            # imaginary part.
             both = flat.reshape(self.shape)
             return complex_of(both + both.mT, both - both.mT) / 2
         if self.symmetric:

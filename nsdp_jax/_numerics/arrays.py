@@ -144,7 +144,7 @@ def matmul(a: Array, b: Array) -> Array:
     if is_stepped():
         if len(b) < _LONG_STACK:
             return a @ b
-        # NumPy's loops are quick only along a long axis, so that of the stack goes innermost.
+        # NumPy's loops are quick only along a long axis, so the stack's axis is made the innermost.
         small = a.shape[-2:] == b.shape[-2:] and is_long_stack(b)
         return xp.einsum("...ik,...kj->...ij", a, b, order="F") if small else a @ b  # type: ignore[call-overload]
     if max(*a.shape[-2:], b.shape[-1]) <= _FUSED_ORDER:

@@ -22,7 +22,7 @@ _GRACE = 0.2
 _running: set[threading.Thread] = set()
 _one_job = threading.Lock()
 _stepping: list[None] = []  # an entry for each stepped solve in progress
-_turns: dict[int, float] = {}  # of the thread that traces: its CPU time at its last pause
+_turns: dict[int, float] = {}  # the CPU time of the tracing thread at its last pause
 
 
 def in_background(function: Callable[[], T]) -> Future[T]:

@@ -13,7 +13,7 @@ from .backend import working_dtype
 buffer_callback: Any
 try:
     from jax.experimental.buffer_callback import buffer_callback
-except ImportError:  # an experimental module may move
+except ImportError:  # JAX may move an experimental module
     buffer_callback = None
 
 T = TypeVar("T")

@@ -24,10 +24,11 @@ _QUICK_OPTIONS = {
     "xla_disable_hlo_passes": "reshape-mover,simplification_after_layout_assignment,"
     "simplify-while-loops,while-loop-constant-sinking,while-loop-invariant-code-motion",
 }
-# With at most this many numbers in its inputs, a solve's time is spent calling kernels, so XLA need
-# not optimise them.
+# With at most this many numbers in its inputs, a program's time is spent calling kernels, so XLA
+# need not optimise the kernels themselves.
 TINY = 100
-# The same limit for a single function of the problem, which a stepped solve calls from Python.
+# A single function of the problem, which a stepped solve calls from Python, is first compiled
+# without optimisation if it works on at most this many numbers.
 _SMALL_FUNCTION = 20_000
 # This many calls of a function of size `_SMALL_FUNCTION` take about as long as compiling it.
 _CALLS_TO_REPAY = 200
@@ -48,7 +49,7 @@ def has_values(tree: Any) -> bool:
     """Whether Python can read the arrays now. It can under `grad`, but not `jit` or `vmap`."""
     if is_untransformed():
         return True
-    # Under `jit` even a constant is traced.
+    # A new constant is among the leaves, since under `jit` even a constant is traced.
     leaves = map(frozen, [jax.device_put(0), *jax.tree.leaves(tree)])
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
 

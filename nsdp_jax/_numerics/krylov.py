@@ -11,7 +11,8 @@ from .control import repeat
 from .linalg import eigh
 
 Operator = Callable[[Array], Array]
-# Steps taken, the last two vectors, and the tridiagonal matrix's main and side diagonals.
+# The state of Lanczos's method: the steps taken, the last two vectors, and the tridiagonal matrix's
+# main and side diagonals.
 _Lanczos = tuple[Array, Array, Array, Array, Array]
 
 
@@ -95,5 +96,6 @@ def least_eigenvalue(product: Operator, start: Array, steps: int) -> tuple[Array
     used, *_, main, beside = repeat(unfinished, advance, state)
     main = xp.where(xp.arange(steps) < used, main, main[0])
     values, vectors = eigh(xp.diag(main) + 2 * xp.diag(beside[1:-1], 1))
-    # Without reorthogonalisation a converged value has copies, which share its last component.
+    # Without reorthogonalisation a converged Ritz value has copies, which share the last component
+    # of its eigenvector.
     return values[0], beside[used] * xp.abs(vectors[used - 1, 0])

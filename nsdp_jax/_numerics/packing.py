@@ -18,7 +18,8 @@ import numpy as np
 class ArrayType(NamedTuple):
     shape: tuple[int, ...]
     dtype: np.dtype
-    key: Any = None  # of a random key, its implementation; the other two describe its data
+    # The implementation of a random key. `shape` and `dtype` then describe the key's data.
+    key: Any = None
 
     @classmethod
     def of(cls, leaf: Any, leading: int = 0) -> "ArrayType":

@@ -10,7 +10,8 @@ from jax import Array
 
 from .backend import is_stepped, stepping, xp
 
-# Arrays up to this size are worked out once, and a compiled program holds them as constants.
+# Arrays of probes up to this size are computed once, and a compiled program holds them as
+# constants.
 _SMALL = 4096
 
 

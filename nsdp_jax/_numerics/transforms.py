@@ -75,7 +75,7 @@ def with_data(
         arrays, rest = eqx.partition(given, eqx.is_array)
         leaves, tree = jax.tree.flatten(arrays)
         again = lambda x, data: function(x, eqx.combine(jax.tree.unflatten(tree, data), rest))
-        # A value that the function itself closes over cannot be given anew.
+        # The function can be called again with new data only if it closes over no traced value.
         if not _holds_tracers(again, x, leaves):
             return again, leaves
     # The `jit` lets JAX reuse each derivative that it traces.

@@ -16,9 +16,9 @@ class TrustRegionStep(NamedTuple):
     """A step d, with the two terms of its model g'd + d'Hd / 2."""
 
     direction: Array
-    slope: Array  # g'd
+    slope: Array  # g'd, for the gradient g and the step d
     curvature: Array  # d'Hd
-    norm: Array  # in the trust region's metric
+    norm: Array  # the step's length in the trust region's metric
     on_boundary: Array  # stopped by the radius, or by curvature that is not positive
     products: Array  # how many products with the Hessian it took
 

@@ -26,14 +26,14 @@ class ShiftSearch(NamedTuple):
     that gave a factor."""
 
     trial: Array  # the shift to try next
-    low: Array  # negative until 0 is ruled out
+    low: Array  # a lower bound on the shift; negative until the shift 0 is ruled out
     high: Array
     tries: Array
     done: Array
     shift: Array
     factor: CholeskyFactor
     direction: Array
-    eigenvector: Array  # an estimate of the least one of (H, M), of unit length
+    eigenvector: Array  # an estimate of the least eigenvector of the pencil (H, M), of unit length
     decrement: Array  # g'H^-1 g, or infinity unless H itself proved positive definite
 
 

@@ -263,7 +263,7 @@ _DOMAINS: dict[str, Domain] = {
     "tan": {0: lambda x: jnp.stack([np.pi / 2 - x, np.pi / 2 + x])},
     "xexp": {0: POSITIVE},
 }
-# CVXPY also requires these arguments to be Hermitian.
+# CVXPY also requires the arguments of these atoms to be Hermitian.
 HERMITIAN = {
     "lambdamax": (0,),
     "lambdasumlargest": (0,),

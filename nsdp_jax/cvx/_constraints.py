@@ -11,7 +11,8 @@ from .. import Interior, spectral
 from ._atoms import hermitian_part
 from ._statement import Statement
 
-# By kind, the arrays that a constraint and its atoms have stated. The constraint's own come last.
+# For each kind of constraint, the arrays that a CVXPY constraint and its atoms have added. The
+# constraint's own come last.
 Stated = dict[str, list[Any]]
 
 
@@ -129,7 +130,7 @@ FORMS = {
         _power_nd_duals,
         False,
     ),
-    # As in CVXPY, these two have no dual values.
+    # As in CVXPY, these two constraints have no dual values.
     "relentrconequad": ConstraintRule(
         _arguments(0, 0, 0),
         lambda to, c, x, y, z: _exponential(to, c, -z, x, y),

@@ -110,7 +110,7 @@ class Conversion:
         for index, constraint in enumerate(model.constraints):
             name = getattr(constraint, "label", None) or "constraints"
             readings.append((f"{name}[{index}]", Reading(facts, constraint)))
-        for index, constraint in enumerate(facts.implied):  # which may grow meanwhile
+        for index, constraint in enumerate(facts.implied):  # reading one can add more to this list
             readings.append((f"implied[{index}]", Reading(facts, constraint)))
         for name, leaf in _by_name(list(facts.leaves.values())).items():
             own = Unknown(leaf).constraints if isinstance(leaf, cp.Variable) else []

@@ -18,13 +18,13 @@ from ._epigraphs import EPIGRAPHS
 from ._reading import Operation, Reading, Source, fingerprint
 from ._statement import Statement
 
-Values = dict[int, Array]  # of the variables and parameters, by their ids
+Values = dict[int, Array]  # the values of the variables and parameters, by their ids
 
 
 class Evaluated(NamedTuple):
-    value: Any  # of a term of the objective
+    value: Any  # the value of a term of the objective
     stated: Stated
-    starts: list[Any]  # of its own variables, unless they were given
+    starts: list[Any]  # the starting values of its auxiliary variables, unless they were given
 
 
 def _within_domain(to: Statement, step: Operation, index: int, value: Array) -> Array:

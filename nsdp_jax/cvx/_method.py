@@ -17,9 +17,10 @@ from .. import Solution
 from .. import solve as solve_problem
 from ._conversion import Conversion, Tree
 
-# These choose among CVXPY's own reductions, and none applies here.
+# These options choose among CVXPY's own reductions, and none of them applies here.
 _IGNORED = "enforce_dpp", "ignore_dpp", "gp", "qcp", "nlp", "canon_backend"
-# For each status: CVXPY's on a DCP model, and on any other, where a local test proves nothing.
+# For each status of a solve: CVXPY's status for a DCP model, and for any other model, where a local
+# test proves nothing global.
 _STATUSES = {
     "successful": (settings.OPTIMAL, settings.OPTIMAL),
     "acceptable": (settings.OPTIMAL_INACCURATE, settings.OPTIMAL_INACCURATE),
@@ -82,7 +83,7 @@ def solve(model: Any, *, verbose: bool = False, warm_start: bool = True, **optio
     began, cache = time.perf_counter(), _caches.get(model)
     with jax.enable_x64(True):
         if cache is not None:
-            cache.conversion.args()  # which raises if a parameter has no value
+            cache.conversion.args()  # this raises an error if a parameter has no value
         if cache is None or not cache.conversion.is_current:
             cache = _caches[model] = _Cache(Conversion(model))
         conversion, args = cache.conversion, cache.conversion.args()

@@ -31,7 +31,7 @@ from ._epigraphs import is_quadratic, is_smooth, side_of
 from ._variables import is_symmetric, value_of
 
 _PRODUCTS = "mulexpression", "multiply"
-# These are read as other expressions.
+# These atoms are rewritten as other expressions before they are read.
 REWRITTEN = "perspective", "indicator", "partialproblem"
 
 
@@ -40,12 +40,12 @@ class Source(NamedTuple):
 
     leaf: Any  # None for a constant
     index: Any  # the atom that picks the entries, or None for all
-    value: Any  # of a constant
+    value: Any  # the value of a constant
 
 
 class Operation(NamedTuple):
     expression: Any
-    inputs: tuple[int, ...] = ()  # earlier operations
+    inputs: tuple[int, ...] = ()  # the indices of the earlier operations that are its inputs
     source: int | None = None  # its place in `Reading.sources`
     epigraph: str | None = None  # a key of `EPIGRAPHS`
     sign: int = 0  # the sign that an epigraph's variable must keep
@@ -59,11 +59,14 @@ class ModelFacts:
     """What the readings of one model share."""
 
     dcp: bool
-    conic: bool  # with cones for its smooth atoms too, it is a cone program
+    # Whether the model is a cone program once its smooth atoms are stated with cones too.
+    conic: bool
     implied: list[Any] = dataclasses.field(default_factory=list)  # further constraints
     leaves: dict[int, Any] = dataclasses.field(default_factory=dict)
-    definite: set[int] = dataclasses.field(default_factory=set)  # variables that a domain holds so
-    signs: list[tuple[Any, int]] = dataclasses.field(default_factory=list)  # of plain parameters
+    # The ids of the variables that an atom's domain keeps positive definite.
+    definite: set[int] = dataclasses.field(default_factory=set)
+    # The parameters with no declared sign, each with the sign that was assumed for it.
+    signs: list[tuple[Any, int]] = dataclasses.field(default_factory=list)
 
 
 def _is_fixed(expression: Any) -> bool:
@@ -265,7 +268,8 @@ class Reading:
             self._read(operand, side * slope, in_objective)
             for operand, slope in zip(operands(atom), slopes, strict=False)
         )
-        # In a DCP model no atom's monotonicity rests on the sign of such a bound.
+        # In a DCP model no atom's monotonicity depends on the sign of an epigraph variable, so the
+        # sign is constrained only in other models.
         crosses = atom.is_nonpos() if side > 0 else atom.is_nonneg()
         sign = -side * bool(epigraph and crosses and not self._facts.dcp)
         own = self._open_domain(atom, epigraph)

@@ -28,7 +28,7 @@ Tree = dict[str, Any]
 # Each Gram matrix must exceed eps^`_MARGIN` I, and also its own rounding error. In a region of size
 # 1, the equilibrium may be the same distance from the origin.
 _MARGIN = 0.4
-# Rays along which the region is measured, for each coefficient of V.
+# The number of rays along which the region is measured, for each coefficient of V.
 _RAYS = 8
 
 
@@ -49,8 +49,8 @@ def _gram(p: Polynomial, guess: Array, weights: Array) -> Array:
     """The Q nearest the guess with p = (w z)' Q (w z). That identity then holds whatever the
     solver's tolerance."""
     basis, both = _basis(len(p.exponents[0]), len(guess)), jnp.outer(weights, weights)
-    # An entry that p fixes must not depend on the guess even by rounding, or the guess would grow
-    # without limit.
+    # An entry of the Gram matrix that p determines must not depend on the guess, even by rounding,
+    # or the guess would grow without limit.
     guess = guess * _shared_entries(basis)
     form = lambda gram: quadratic_form(both * gram, basis).coefficients
     unmet = sum_of_squares(p, both * guess, basis) / form(both)
@@ -107,7 +107,8 @@ def _negative_log_radius(x: Tree, args: Tree) -> Array:
     excess = lambda logs: jnp.sum(terms * jnp.exp(logs[:, None] * degrees), 1) - 1
 
     def bisect(excess: Callable[[Array], Array], logs: Array) -> Array:
-        # The margin keeps every radius within the first bracket.
+        # Each radius is found by bisection of its logarithm. The Gram matrices' margin keeps every
+        # radius within the first bracket.
         halve = lambda k, logs: logs - jnp.sign(excess(logs)) * 2.0 ** (3 - k)
         return jax.lax.fori_loop(0, jnp.finfo(logs.dtype).bits, halve, logs)
 
@@ -181,7 +182,8 @@ def _change(T: Array, terms: Any) -> Array:
     """The matrix that takes the coefficients of p(x) to those of p(T z)."""
     affine, degree = monomials(len(T), 1), max(map(sum, terms))
     factors = jax.scipy.linalg.block_diag(jnp.ones((1, 1), T.dtype), T)
-    # Each monomial is a product of that many factors, each 1 or an entry of T z.
+    # Each monomial in x = T z is a product of equally many factors, each of which is 1 or an entry
+    # of T z.
     chosen = np.array([np.repeat(range(len(affine)), (degree - sum(t), *t)) for t in terms])
     product = lambda rows: _terms(
         functools.reduce(operator.mul, (Polynomial(row, affine) for row in rows)), terms
@@ -245,13 +247,14 @@ def _start_and_data(parts: list[Polynomial], degree: int) -> tuple[Tree, Tree, A
     T, rotation = _lyapunov_coordinates(f[:, :n])
     F = in_z(T := T @ rotation)
     rates = jnp.abs(jax.lax.stop_gradient(jnp.diagonal(F)))
-    T *= 2 * _radius(F, rates, orders)  # that estimate is cautious
+    T *= 2 * _radius(F, rates, orders)  # `_radius` underestimates, so it is doubled
     # Time is scaled too, so that z'z falls at a mean rate of about 1.
     F, speed, change = in_z(T), rates.mean(), _change(T, terms)
     F_terms = jnp.abs(f) @ _change(jnp.abs(T), basis(highest)).T + jnp.abs(T) @ jnp.abs(F)
     F_terms = jnp.abs(jnp.linalg.inv(T)) @ F_terms
 
-    # A monomial's square falls at the mean rate of its factors. Gram matrices are relative to that.
+    # The square of a monomial decays at the mean rate of its factors. The Gram matrices are scaled
+    # by that rate, so each monomial's margin is relative to its own decay.
     halves = _halves(degree, highest)
     shares = {name: np.array(basis(half)) for name, half in halves.items()}
     weights = {name: jnp.sqrt(m @ rates / m.sum(1) / speed) for name, m in shares.items()}
@@ -296,7 +299,8 @@ def region_of_attraction(
     _check_size(int(n), int(degree), max(part.degree for part in parts))
     with jax.default_matmul_precision("highest"):
         x0, args, offset = _start_and_data(parts, int(degree))
-    # A traced offset cannot raise. It leaves no finite constraint instead, and so no certificate.
+    # An offset that is traced cannot raise an error. If it is too large, the constraints are made
+    # not finite instead, so that no certificate is returned.
     too_far = offset > jnp.finfo(offset.dtype).eps ** _MARGIN
     if known(too_far):
         raise ValueError(

@@ -17,9 +17,9 @@ from ._sdpa_format import Path, Sdpa
 class _Stack(eqx.Module):
     """Blocks of one shape, assembled from the file's sparse entries."""
 
-    entry: Array  # which of the file's values
-    matrix: Array  # which F_i it belongs to
-    position: Array  # where it goes in the flattened stack
+    entry: Array  # the index among the file's values
+    matrix: Array  # the index i of the matrix F_i that holds the entry
+    position: Array  # the entry's index in the flattened stack
     shape: tuple[int, ...] = eqx.field(static=True)
 
     def __call__(self, x: Array, args: dict[str, Array]) -> Array:

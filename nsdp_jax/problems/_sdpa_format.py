@@ -171,7 +171,8 @@ def read(path: Path, limit: int) -> Sdpa:
             raise ValueError(
                 f"{os.fspath(path)}, line 1: the compressed file is damaged."
             ) from error
-        # Only comments can hold other than ASCII; anywhere else the replacement is an error.
+        # Only comments may hold characters outside ASCII. Anywhere else, the replacement character
+        # is reported as an error.
         with io.TextIOWrapper(stream, encoding, errors="replace") as text:
             return _read(_Reader(path, text), limit)
 

@@ -92,7 +92,8 @@ def truss_buckling(nodes: Any, bars: Any, free_dofs: Any, f: Any, compliance: An
     stiffness, geometric = structure.matrices(ones, args)
     if (K := known(stiffness)) is not None and np.linalg.matrix_rank(K, hermitian=True) < len(K):
         raise ValueError("The truss is a mechanism: its bars do not hold every free dof.")
-    # K grows with equal volumes and G does not, so twice the least that will do is well inside.
+    # With equal volumes, the stiffness K grows with the volume and the geometric stiffness G does
+    # not. So twice the least feasible volume gives a strictly feasible start.
     whiten = jnp.linalg.inv(jnp.linalg.cholesky(stiffness))
     buckling = -jnp.linalg.eigvalsh(whiten @ geometric @ whiten.T)[0]
     volume = jax.lax.stop_gradient(

@@ -21,13 +21,14 @@ from ._systems.plant import Plant, System
 
 # The greatest relative error of a design at which its multipliers give a derivative, as in `solve`.
 _SUPPORTED = 1e-4
-# A slack and a multiplier are both 0, which is a kink, if they differ by less than that error and
-# the lesser is at least this fraction of the greater.
+# The solution has a kink where a slack and its multiplier are both 0. They count as such if they
+# differ by less than `_SUPPORTED`, and the lesser is at least this fraction of the greater.
 _KINK_RATIO = 1e-2
 # A constraint whose gradient is this near the span of the active ones makes no kink. A frequency on
 # the flank of an active peak gives such a constraint.
 _SAME_GRADIENT = 1e-2
-# Singular values below this fraction count as 0, and a residual above the second as no solution.
+# In the linearised optimality conditions, a singular value below the fraction `_SINGULAR` counts as
+# 0, and a relative residual above `_UNSOLVED` means that there is no solution.
 _SINGULAR, _UNSOLVED = 1e-7, 1e-3
 # The measures are expanded in this many of the plant's entries at a time, which bounds the memory.
 _ENTRIES = 16
@@ -175,7 +176,8 @@ class Sensitivity:
     def objective(self) -> list[np.ndarray]:
         if not self._known:
             return [np.full(shape, np.nan) for shape in self._shapes]
-        # The blocks are of the norm's square, over its value.
+        # The model's blocks are the squared norm divided by its value, so their gradient times norm
+        # / 2 is that of the norm.
         (top, left), factor = self._corner, self._point.values[0] ** 0.5 / 2
         pairs = zip(self._gradients, self._shapes, strict=True)
         return [factor * g[top : top + rows, left : left + columns] for g, (rows, columns) in pairs]
@@ -221,7 +223,8 @@ class Sensitivity:
         unknown = np.full((len(point.theta), sum(map(len, entries))), np.nan)
         if not self._known:
             return unknown
-        # The chart's directions keep the feedthrough at 0, and a change of the plant may not.
+        # The directions of `Chart` keep the feedthrough at 0, but a change of the plant may not.
+        # The directions that restore it are found here.
         across = np.linalg.svd(self._chart.equations)[2][
             : len(point.theta) - self._chart.basis.shape[1]
         ]

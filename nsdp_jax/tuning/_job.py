@@ -27,11 +27,11 @@ from ._systems.ports import Ports
 
 class Tuned(NamedTuple):
     theta: Any
-    first: Any  # theta at the start, once that is admissible
+    first: Any  # the parameters at the start, once they have been moved inside their bounds
     objective: Any
     values: tuple[Any, ...]  # what each goal reports: the soft ones, then the limits
-    met: Any  # for each limit
-    code: Any  # an index in `NAMES`
+    met: Any  # for each limit, whether it is met
+    code: Any  # the status, as an index in `NAMES`
     steps: Any
 
 

@@ -33,7 +33,7 @@ _RETURNS_SYSTEM = (
 
 
 def _is_numbers(node: Any) -> bool:
-    if isinstance(node, list):  # as a matrix is often typed
+    if isinstance(node, list):  # a matrix is often typed as nested lists
         return bool(node) and all(map(_is_numbers, node))
     array = eqx.is_array(node) and node.dtype.kind in "iufc"
     return array or (isinstance(node, numbers.Number) and not isinstance(node, bool))
@@ -140,7 +140,7 @@ class Parameters:
             raise error from None
         if is_traced(traced.consts):
             raise TypeError("Only the plant and the start may be traced, not the controller.")
-        # As NumPy's arrays, its constants can go to any device.
+        # The controller's constants are converted to NumPy's arrays, which can go to any device.
         constants = jax.tree.map(np.asarray, traced.consts)
         gain_of = lambda theta: jax.core.eval_jaxpr(traced.jaxpr, constants, theta)[0]
         along = lambda at: jax.jvp(gain_of, (at,), (theta,))[1]

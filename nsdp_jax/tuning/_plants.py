@@ -14,9 +14,9 @@ from ._systems.reading import common_step, from_systems
 
 
 class PlantData(NamedTuple):
-    matrices: tuple[Any, ...]  # (A, B, C, D), in NumPy unless they are traced
+    matrices: tuple[Any, ...]  # (A, B, C, D), as NumPy's arrays unless they are traced
     layout: PlantSizes
-    labels: tuple[list[str], list[str]]  # of the inputs and the outputs, if they have names
+    labels: tuple[list[str], list[str]]  # the names of the inputs and the outputs, if they have any
     given: list[Given]  # a transfer function's whole form, since `matrices` are a reduced one
 
 

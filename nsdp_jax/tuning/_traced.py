@@ -87,7 +87,8 @@ def tuned(job: Job, run: Callable[..., Tuned], blocks: list[Any], theta: Array) 
             own = lambda *operands: function(masks, *operands).reshape(like.shape)
             return _lazily_times(lambda: _on_host(own, like, matrices, theta, valid), change, rows)
 
-        # The factor makes second derivatives NaN, since 0 would be wrong.
+        # This factor of 1 makes second derivatives NaN, since the 0 that JAX would otherwise give
+        # is wrong.
         one = one_with_nan_derivative(jnp.concatenate([M.ravel() for M in jax.tree.leaves(blocks)]))
         of_theta = through(job.jacobian, theta.size, code == CODE["successful"])
         of_objective = through(job.objective_gradient, 1, has_answer(code))[0]

@@ -53,7 +53,8 @@ def _loops(
         return []
 
 
-# Under `grad` alone, JAX would otherwise compile each of its operations apart.
+# This is compiled as a whole, since under `grad` alone JAX would compile each of its operations
+# separately.
 _compiled_loops = jax.jit(_loops, static_argnums=(2, 3, 4))
 
 

@@ -24,21 +24,21 @@ _LONG = 12
 # order of pivots. A scalar row with more variables than this is then kept apart, and the
 # fill-reducing ordering decides when to eliminate it.
 _NARROW = 6
-# The most entries in the rows that are kept apart, as a multiple of the Jacobian's.
+# The most entries in the rows that are factorised as further rows of the augmented system, as a
+# multiple of the Jacobian's entries.
 _MOST_GROWTH = 50
 
 
 class _ElementGroup(NamedTuple):
     """Elements of one stack with about equally many variables."""
 
-    stack: int  # its place in `Cones.arrays`
-    scalar: bool  # each entry is taken as an element
+    stack: int  # the stack's index in `Cones.arrays`
+    scalar: bool  # whether each entry of the stack counts as an element of its own
     apart: bool
     elements: np.ndarray
-    variables: np.ndarray  # for each element, ascending, and padded with its last
-    sources: (
-        np.ndarray
-    )  # (element, variable, entry): places in the Jacobian's data, or past its end
+    variables: np.ndarray  # each element's variables, ascending, and padded by repeating the last
+    # For each (element, variable, entry): its index in the Jacobian's data, or past the end if 0.
+    sources: np.ndarray
 
     def pairs(self) -> tuple[np.ndarray, np.ndarray]:
         first, second = np.triu_indices(self.variables.shape[1])
@@ -65,8 +65,8 @@ class _Update(NamedTuple):
     """The rows J' v of a stack of long cones: one for each k and each element."""
 
     stack: int
-    places: np.ndarray  # of the stack's entries in the Jacobian's data
-    elements: np.ndarray  # and for each of those its element, its entry, and its place in a row
+    places: np.ndarray  # the indices of the stack's entries in the Jacobian's data
+    elements: np.ndarray  # for each of `places`: its element, its entry, and its index in a row
     entries: np.ndarray
     targets: np.ndarray
     keys: np.ndarray  # element * n + variable, ascending

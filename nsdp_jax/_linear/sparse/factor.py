@@ -150,7 +150,8 @@ class LdlFactor:
     def __init__(self, matrix: SparseMatrix) -> None:
         self._matrix, self._upper = matrix, matrix.augmented()
         pivots = matrix.workspace.holding(self._upper).factors()[1]
-        # QDLDL stops at a zero pivot, and leaves the later ones as they were.
+        # The pivots are checked, since QDLDL stops at a zero pivot and leaves the later ones as
+        # they were.
         counted = np.sum(pivots < 0) == np.sum(matrix.weights >= 0) and np.all(np.abs(pivots) > 0)
         self.is_positive_definite = np.bool_(counted and np.isfinite(pivots).all())
 

@@ -12,16 +12,15 @@ from ..._numerics.linalg import rounding_of_entries
 from ..kkt import Condensed, Factorisation, Factors
 from .factor import LdlFactor, SparseMatrix, SparsePencil
 
-# There is no pivoting, so equations are not solved exactly. Their weights are multiplied by this,
-# the root of 1 / eps in float64, and the caller's refinement does the rest.
+# The sparse factor does not pivot, so equations are treated as a penalty. Their weights are
+# multiplied by this, which is 1 / sqrt(eps) in float64, and the caller's refinement removes the
+# remaining error.
 _STIFFNESS = 1e8
 
 
 @dataclasses.dataclass(frozen=True)
 class SparseSystem(Condensed):
-    assemble: Callable[
-        [QuadraticForm], tuple[SparseMatrix, SparseMatrix]
-    ]  # see `Assembler.assemble`
+    assemble: Callable[[QuadraticForm], tuple[SparseMatrix, SparseMatrix]]  # `Assembler.assemble`
 
     def pencil(self, weight: Any) -> SparsePencil:
         whole, cones = self.assemble(self.form)

@@ -16,7 +16,7 @@ from ..._numerics.arrays import eps, roundoff
 
 # A row with more than `WIDE` entries is dense, and a sparse matrix may have `MOST_DENSE` such rows.
 WIDE, MOST_DENSE = 128, 64
-# Each round of the search cuts the blocks of columns in this many parts.
+# Each round of the search for a pattern cuts every block of columns into this many parts.
 _PARTS = 4
 
 

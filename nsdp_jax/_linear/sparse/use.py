@@ -13,8 +13,9 @@ from ..._numerics.probes import generic
 from .functions import SparseFunctions
 from .patterns import NotSparse
 
-# With fewer variables a dense factor is as quick. A matrix of a greater order is a dense block of
-# the Hessian, which the Schur complement's own methods form more cheaply.
+# A sparse factor needs at least `_LEAST_SIZE` variables, since with fewer a dense one is as quick.
+# It also needs matrices of order at most `_MOST_ORDER`, since a larger one makes a dense block in
+# the Hessian.
 _LEAST_SIZE, _MOST_ORDER = 400, 24
 
 
@@ -48,6 +49,7 @@ def recognised(program: Program, x: Any, data: Any) -> Program:
                 marked, jax.tree.map(lambda a: on_spare_cpu(_stand_in(a)), program.data)
             )
             SparseFunctions(stand_in).analyse(widened(_stand_in(x)))
-        except (NotSparse, RuntimeError):  # or a user's own check has refused a stand-in
+        # A RuntimeError is a user's own check refusing the generic data.
+        except (NotSparse, RuntimeError):
             return Program(program.traced, data)
     return Program(marked, data)

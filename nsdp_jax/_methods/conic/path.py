@@ -26,12 +26,12 @@ from ..stopping import RUNNING
 from ..trend import has_grown
 from .step import NewtonEquations
 
-# A step goes this fraction of the way to the boundary, plus the second times the predictor's
-# length, as in SDPT3 (Toh, Todd and Tutuncu, 1999).
+# A step goes the fraction `_FRACTION` + `_EXTRA_FRACTION` x (the predictor's step length) of the
+# way to the boundary, as in SDPT3 (Toh, Todd and Tutuncu, 1999).
 _FRACTION, _EXTRA_FRACTION = 0.9, 0.09
-# s and z start at these multiples of their expected sizes. A start that is too large costs a step
-# for each hundredfold, and one that is too small a step for each doubling. With z above its
-# solution, the iterates soon lie inside the cones.
+# The slacks s and the multipliers z start at these multiples of their expected sizes. A start that
+# is too large costs a step for each factor of 100, and one that is too small a step for each factor
+# of 2.
 _SLACK, _DUAL = 10.0, 100.0
 # A solution of the Newton system is refined until its error is this fraction of the duality gap.
 _ACCURACY = 1e-4
@@ -53,9 +53,9 @@ class PrimalDualPoint(NamedTuple):
     slacks: Cones
     multipliers: Cones
     kappa: Array
-    gap: Array  # <s, z>
-    dual: Array  # r_d
-    primal: Cones  # r_p
+    gap: Array  # the duality gap <s, z>
+    dual: Array  # the dual residual r_d = grad f - J' m
+    primal: Cones  # the primal residual r_p = c - s
 
     @classmethod
     def of(
@@ -77,12 +77,13 @@ class Record(NamedTuple):
 
 class ConicIterate(NamedTuple):
     point: PrimalDualPoint
-    best: Record  # of the relative error, which counts as 0 for a point that has passed the tests
-    nearest: Record  # of r_p, among the x of about the start's size
+    # The least relative error so far. It counts as 0 for a point that has passed the tests.
+    best: Record
+    nearest: Record  # the least primal residual so far, among the x of about the start's size
     earlier: Array  # x when the gap was last above `_LAST_FALL` times its tolerance
     extra_size: Array  # what f's curvature adds to `net_slope`
-    least_gap: Array  # as a fraction of its tolerance
-    rounding: Array  # see `NewtonSystem.factorise`
+    least_gap: Array  # the duality gap at which mu stops falling, as a fraction of its tolerance
+    rounding: Array  # the factor on the allowance for rounding in `NewtonSystem.factorise`
     inexact: Array  # the last step needed refinement
     idle: Array  # steps in a row without progress
     claim: Array
@@ -128,7 +129,8 @@ class CentralPath:
         self.watch(it)
         it, length = self._stepped(it)
         error, it = self._measured(it, length)
-        # Where refinement is needed, rounding may end the path before the least gap.
+        # If the steps need refinement, rounding may stop them before the least gap is reached, so
+        # the optimality tests are made early.
         early = (error < self.tol) & it.inexact & (it.best.value > 0)
         it = when(early | (it.point.gap < 2 * self._least_gap(it)), self._tested, it)
         return it._replace(claim=self._claim(it))
@@ -207,7 +209,8 @@ class CentralPath:
         """The iterate after one predictor-corrector step, and the step's length, which is 0 if it
         failed."""
         (equations, factorised), structure = self._equations(it), self.oracle.structure
-        # Only the absolute test of the Jordan product needs steps that centre at the least gap.
+        # Steps that only centre, at the least gap, serve the absolute test of (GZ + ZG) / 2. Large
+        # problems and those without matrices do not take that test.
         centring = structure.has_matrices and not structure.is_large
         target, predicted = equations.target(centring * self._least_gap(it))
         d, inexact = equations.refined(equations.direction(target))
@@ -268,7 +271,8 @@ class CentralPath:
         absolute = absolute_tests(self.oracle.structure, at, found, self.tol)
         passed = found.relative.all & self.oracle.is_in_domain(at.values)
         size = xp.minimum(found.scales.value, units.most_objective)
-        # Centring steps reduce the Jordan product. Any other test that fails needs a smaller gap.
+        # Centring steps reduce only (GZ + ZG) / 2. If any other test fails, the least gap is
+        # lowered.
         kept = passed & absolute.feasible & absolute.complementary
         kept = kept | (it.point.gap > 2 * self._least_gap(it))
         return it._replace(

@@ -80,11 +80,13 @@ def solve_conic(task: Task, state: StageState) -> StageState:
         multipliers = select(conflict, end.point.multipliers, end.best.holder.multipliers)
         best = before.best._replace(x=x, multipliers=Multipliers.of(multipliers, units.rows))
         claim = xp.where(optimising | (end.claim > Claim.APPROXIMATION), end.claim, Claim.NOTHING)
-        # The judge measures a ray from the user's start, and in the sizes that f has there.
+        # The point on a ray is rescaled, since `_judge` measures a ray from the user's start, and
+        # in the sizes that f has there.
         stretch = xp.maximum(task.units.objective / units.objective, 1)
         far = task.origin.x + stretch * (end.point.at.x - start.x)
         last = xp.where(optimising, xp.where(ray, far, x), before.last)
-        # If the elastic run fails, the certificate from the first run is kept.
+        # If the second run, which minimises the violation, fails, the certificate of infeasibility
+        # from the first run is kept.
         kept = elastic & ~conflict
         after = select(kept, before, before._replace(best=best, claim=claim, last=last))
         again = (conflict & ~elastic) | (ray & optimising & (task.first.violation > 0))

@@ -40,17 +40,17 @@ from ..._numerics.krylov import Operator
 
 class Target(NamedTuple):
     sigma: Array
-    cones: Array  # t
+    cones: Array  # t, the target for the cones' multipliers
     kappa: Array
 
 
 class Direction(NamedTuple):
     dx: Array
-    ds: Array  # its equations' part is the error in them
+    ds: Array  # the change in the slacks. For an equation it holds that equation's remaining error
     dm: Array
     d_kappa: Array
     theta: Array
-    of_dual: Array  # the multiple of r_d that it removes
+    of_dual: Array  # the multiple of the dual residual r_d that this direction removes
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,18 +58,19 @@ class NewtonEquations:
     """The module's equations at one point. A vector v holds dx and then -dy, which makes them
     symmetric."""
 
-    push: Operator  # J
-    pull: Operator  # J'
+    push: Operator  # dx -> J dx
+    pull: Operator  # dm -> J' dm
     hessian: Operator
-    dual: Array  # r_d
-    primal: Array  # r_p
+    dual: Array  # the dual residual r_d
+    primal: Array  # the primal residual r_p
     s: Array
     m: Array
     cones: Product
     factor: Callable[[Array, Array], tuple[Array, Array]]  # `Factorisation.solve`
-    kappa: Array | None = None  # if there is an embedding
+    kappa: Array | None = None  # None without the homogeneous embedding
     elastic: Array | bool = False
-    # Solutions are refined until |weights residual| <= 1: by `refined`, and all if `inexact`.
+    # A solution is refined until |weights x residual| <= 1. `refined` always does that, and every
+    # solve does if `inexact` is set.
     weights: Array | float = 0.0
     inexact: Array | bool = False
 

@@ -22,7 +22,8 @@ class StepRequest(NamedTuple):
 class StepProposal(NamedTuple):
     step: TrustRegionStep
     second_order: Array  # the test of curvature was requested, and passed
-    change: Cones | None = None  # in the constraints, rotated, if the model has dual estimates
+    # The step's change in the rotated constraints, if there are dual estimates.
+    change: Cones | None = None
     correction: Cones | None = None  # Mehrotra's correction to the multipliers' step
     correct: Callable[[Array], Array] | None = None  # adds a second-order correction to a step
 

@@ -34,7 +34,7 @@ class JacobianChangeMetric(NamedTuple):
     """
 
     form: Array
-    before: Evaluation  # at x - s
+    before: Evaluation  # the evaluation before the last step, at x - s
     seed: Array
 
     def updated(self, model: QuadraticModel, metric: Array) -> "JacobianChangeMetric":

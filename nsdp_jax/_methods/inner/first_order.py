@@ -25,10 +25,11 @@ _WINDOW, _POOR = 20, 0.25
 
 class OptaxMemory(NamedTuple):
     optimiser: optax.OptState
-    scale: Array  # on the optimiser's steps
-    x: Array  # before the last step
-    gradient: Array  # of the merit, before the last step
-    falls: Array  # -slope . step in this window, for the slopes before and after each step
+    scale: Array  # the factor on the optimiser's steps
+    x: Array  # x before the last step
+    gradient: Array  # the merit's gradient before the last step
+    # The sums of -gradient . step over this window, with the gradients before and after each step.
+    falls: Array
     steps: Array
 
     def observed(self, x: Array, gradient: Array) -> "OptaxMemory":

@@ -31,13 +31,15 @@ class MatrixFree:
         oracle, at, radius = self.oracle, model.point.at, request.radius
         x, (push, pull) = at.x, oracle.linearise(at)
         lagrangian, respond = oracle.hessian_product(at, model.multipliers), response(model.form)
-        # Radii are root mean squares, so that 1 lets every variable change by its size.
+        # The trust region's radius bounds a root mean square, so a radius of 1 lets every variable
+        # change by its own size.
         units, shift = request.sizes * x.size**0.5, model.stiffness + request.proximal
         own = lambda h: lagrangian(h) + shift * h
         whole = lambda h: own(h) + pull(respond(push(h)))
         diagonal = preconditioner(own, pull, model.form, units)
 
-        # Under `vmap` both branches run, so each takes `wanted`, and ends at once if it is false.
+        # Under `vmap` both branches run. So each branch is told whether it is `wanted`, and ends at
+        # once if it is not.
         def descend() -> tuple[TrustRegionStep, Array]:
             # The residual of conjugate gradients becomes an error in the dual estimates, so with
             # those the forcing term is far smaller.

@@ -18,8 +18,8 @@ from ..._numerics.control import when
 from . import rules
 from .base import Subproblem, WarmStart, violation_limit
 
-# The reach r in the kernel -log t + log(t + r). For a scaled slack t far above r, the barrier's
-# multiplier falls as 1 / t^2.
+# The reach r in the barrier's kernel -log t + log(t + r). For a scaled slack t far above r, the
+# multiplier falls as 1 / t^2, so the barrier stops pushing that slack up.
 _REACH = 0.1
 # The damping term takes effect once the root mean square of x - x0 is this many typical sizes.
 _DAMPING_RADIUS = 20.0
@@ -30,7 +30,7 @@ _UNDAMPED = 1e4
 
 class InitialParameters(NamedTuple):
     radius: float  # the first radius of the trust region
-    reduction: float  # mu / mu+; see `rules.superlinear_reduction`
+    reduction: float  # the factor by which mu falls; see `rules.superlinear_reduction`
 
 
 # Long first steps can make a Lyapunov matrix singular, or lead towards an infimum at infinity. So
@@ -39,12 +39,13 @@ _WITH_MATRICES, _WITH_SCALARS = InitialParameters(1.0, 5.0), InitialParameters(5
 
 
 class BarrierMemory(NamedTuple):
-    reduction: Array  # mu / mu+; see `rules.superlinear_reduction`
-    eq_weight: Array  # a, relative to f's size
-    decrease: Array  # the merit's reduction in the present window
-    least_decrease: Array  # the least such reduction for which the subproblem goes on
+    reduction: Array  # the factor by which mu falls; see `rules.superlinear_reduction`
+    eq_weight: Array  # the equations' penalty weight a, relative to the size of f
+    decrease: Array  # the merit's reduction over the present window of steps
+    least_decrease: Array  # the least `decrease` for which the subproblem goes on
     restarted: Array
-    violation_at_divergence: Array  # of the last subproblem; or 0
+    # The violation at which the last subproblem diverged, or 0 if it did not.
+    violation_at_divergence: Array
 
 
 def least_of(spectrum: Array) -> Array:
@@ -57,7 +58,7 @@ class BarrierStart:
     units: Units
     tol: float
     primal_dual: bool
-    origin: Evaluation  # the start
+    origin: Evaluation  # the evaluation at the start
     ceiling: Array  # f at the start if that is feasible, else infinity
     restoring: Array | bool = False  # f is switched off
 

@@ -31,13 +31,13 @@ class Progress(NamedTuple):
     """The state of the inner iteration. All fields but the first two describe its last step."""
 
     radius: Array
-    steps: Array  # in this subproblem
-    step_length: Array  # the lesser of the primal and the dual one; 0 if the step failed
-    on_boundary: Array  # of the trust region
-    predicted_reduction: Array  # for the whole step
-    complementarity: Array  # `QuadraticModel.complementarity` before it
-    reduction: Array  # in the merit
-    checked: Array  # there was no step, for the point passed the second-order check
+    steps: Array  # the number of steps in this subproblem
+    step_length: Array  # the lesser of the primal and the dual step length; 0 if the step failed
+    on_boundary: Array  # whether the last step reached the trust region's boundary
+    predicted_reduction: Array  # the model's reduction for the whole step
+    complementarity: Array  # `QuadraticModel.complementarity` before the last step
+    reduction: Array  # the last step's reduction of the merit
+    checked: Array  # no step was taken, because the point passed the second-order test
 
     @classmethod
     def start(cls, x: Array, radius: float) -> "Progress":
@@ -61,7 +61,7 @@ class Subproblem(NamedTuple):
     weights: Weights
     point: MeritPoint
     duals: Duals | None  # estimates that are carried along with x, if there are any
-    limit: Array  # on `MeritPoint.violation` at a trial point
+    limit: Array  # the greatest `MeritPoint.violation` that a trial point may have
     memory: Any
 
     def is_diverging(self, eq_sizes: Array) -> Array:

@@ -24,8 +24,9 @@ from .base import Exit, Progress, Subproblem, WarmStart, violation_limit
 # A subproblem ends when its gradient has fallen to this fraction of its first value, or after this
 # many steps.
 _RELATIVE_ERROR, _STEP_LIMIT = 0.1, 50
-# Unless the duality gap and the violation each fall by this factor, a rises by it and gamma by
-# its cube, as in the safeguarded rule of Birgin and Martinez (2014).
+# Unless the duality gap and the violation each fall by this factor in a subproblem, the equations'
+# weight a rises by it and the cones' weight gamma by its cube, as in the safeguarded rule of Birgin
+# and Martinez (2014).
 _PACE = 2.0
 # The first weight of a scaled equation, as a multiple of the size of f.
 _EQ_WEIGHT = 10.0
@@ -42,7 +43,7 @@ class MethodOfMultipliers:
     oracle: Oracle
     units: Units
     tol: float
-    origin: Evaluation  # the start
+    origin: Evaluation  # the evaluation at the start
     second_order: bool  # whether the inner method takes Newton steps
 
     @property
@@ -54,7 +55,8 @@ class MethodOfMultipliers:
         gamma = xp.where(warm.near & (warm.factor > 0), warm.factor, units.objective)
         stacks = units.rows.stacks, at.values.stacks, warm.multipliers.stacks
         for cone, rows, g, z in zip(at.values.kinds, *stacks, strict=True):
-            # The mean size of an eigenvalue, if that is more than a row's.
+            # Each row's size is raised to the root mean square of the matrix's eigenvalues, if that
+            # is greater.
             squares = xp.sum(((g * cone.scaling(rows**-0.5)) ** 2).reshape(len(g), -1), -1)
             rows = rows * xp.maximum(xp.sqrt(squares[:, None] / cone.order), 1)
             values, vectors = cone.eigh(z * cone.scaling(rows**0.5))
@@ -110,7 +112,7 @@ class MethodOfMultipliers:
         fast_enough = xp.all((_PACE * errors <= subproblem.memory.errors) | met)
         solved = exit == Exit.SOLVED
         if not self.second_order:
-            # An optax optimiser's gradient is too noisy for that test. Its subproblem counts as
+            # An optax optimiser's gradient is too noisy to be tested. So its subproblem counts as
             # solved once the merit falls by less than the duality gap.
             gap = xp.maximum(found.duality_gap, enough)
             solved = xp.abs(subproblem.memory.decrease) <= gap

@@ -17,7 +17,8 @@ from ..._numerics.control import first_true, select
 from ..settings import PenaltyMethod, TrustRegion
 from .base import Exit, Progress, Subproblem, WarmStart
 
-# delta_k starts at 1 / 2 and falls by this factor, until it is `tol` / 2.
+# The subproblem's tolerance delta_k starts at 1 / 2 and falls by this factor, until it is `tol` /
+# 2.
 _DELTA_FACTOR = 0.2
 # The most steps for one subproblem of an optax optimiser, which may never reach delta_k.
 _FIRST_ORDER_STEPS = 500
@@ -49,7 +50,7 @@ class Algorithm1:
     units: Units
     tol: float
     settings: PenaltyMethod
-    origin: Evaluation  # at x_0
+    origin: Evaluation  # the evaluation at x_0
 
     def _weights(self, gamma: Array) -> Weights:
         """The penalty's weights. A matrix marked `Interior` gets the shift gamma^(-1/4) I. That
@@ -87,7 +88,8 @@ class Algorithm1:
 
     def observe(self, subproblem: Subproblem, progress: Progress) -> tuple[Subproblem, Array]:
         point, units, violation = subproblem.point, self.units, _violation(subproblem.point)
-        # A violation, or a fall in f, this far past its size means the subproblem has no minimum.
+        # A subproblem is taken to have no minimum once the violation, or the fall in f, is this
+        # many times its size.
         far = eps(violation) ** -0.5
         fallen = self.origin.objective - point.at.objective > far * units.objective
         diverged = violation > far * largest([units.rows.eq, *units.rows.stacks], 1.0)
@@ -111,7 +113,8 @@ class Algorithm1:
         violation, diverged = _violation(point), exit == Exit.DIVERGED
         slow = diverged | (violation > settings.eta * memory.violation)
         weights = self._weights(xp.where(slow, settings.theta, 1) * subproblem.weights.factor)
-        # The paper tests this with the old gamma, but its proof of feasibility needs the new.
+        # The paper's restart rule tests F with the old gamma, but its proof of feasibility needs
+        # the new gamma.
         above = (merit(weights, point) > memory.ceiling) & (not any(self.structure.interior))
         at = select(diverged | above, self.origin, point.at)
         point = MeritPoint.of(at, weights.congruence, weights.shift)

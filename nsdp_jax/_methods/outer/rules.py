@@ -24,7 +24,8 @@ LEAST_REDUCTION, MOST_REDUCTION = 5.0, 100.0
 RECENTRING_STEPS = 2
 # The reduction of the merit in a subproblem is measured over windows of this many steps.
 WINDOW = 40
-# A barrier gap above this fraction of F counts as large. A warm start begins at this fraction.
+# A barrier gap above this fraction of the size of f counts as large. A warm start begins with this
+# gap.
 LARGE_GAP = 1e-3
 # The greatest allowed ratio of the duality gap to the barrier gap.
 _LAG = 1e3

@@ -46,7 +46,7 @@ class Placement(NamedTuple):
 class Candidate:
     """A `Symmetric` variable, as a stack."""
 
-    start: int  # its first index in the flat x
+    start: int  # the variable's first index in the flat x
     leaf: Leaf
 
     @property

@@ -15,16 +15,17 @@ from ..._numerics.arrays import hermitian_part
 from ..._numerics.backend import working_dtype
 from .metric import Placement, candidates, entries_of, shifted_arrays
 
-# The lower bound on t is minus this. M is scaled as G's rows are, so t has no units.
+# Phase one's t is bounded below by minus this. The metric M is scaled as G's rows are, so t has no
+# units.
 LEAST_SHIFT = 0.1
 
 
 class Shift(NamedTuple):
     """The data that phase one adds to the problem's."""
 
-    metric: list[Placement]  # for each of `shifted_arrays`
-    used: list[Array]  # for each of `candidates`: which of its matrices M holds
-    least_variables: list[Array]  # lower bounds on those, which keep M definite
+    metric: list[Placement]  # the metric M, for each of `shifted_arrays`
+    used: list[Array]  # for each of `candidates`: which of its matrices are a part of M
+    least_variables: list[Array]  # lower bounds on the variables in M, which keep it definite
     least_arrays: list[Array]  # lower bounds on each of `floored_arrays`
 
 

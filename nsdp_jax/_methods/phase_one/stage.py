@@ -27,19 +27,19 @@ from ..stopping import RUNNING, BestPoint
 from .metric import Candidate, candidates, find_metric, is_definite, shifted_arrays
 from .program import Shift, floored_arrays, shifted_program
 
-# The most steps from each scale of the start.
+# The most steps of phase one from each scale of the start.
 _MOST_STEPS = 100
 # Each Lyapunov matrix, and each affine matrix that is definite at the start, stays above this
 # fraction of its first value.
 _FLOOR = 0.01
-# The other constraints count as met at this relative violation, and t does at this fraction of its
-# first value.
+# In phase one, the other constraints count as met at this relative violation, and t counts as 0 at
+# this fraction of its first value.
 _NEARLY = 1e-4
 
 
 class _ScaleSearch(NamedTuple):
     tries: Array
-    x: Array  # the nearest to feasible so far
+    x: Array  # the x that is nearest to feasible so far
     shortfall: Array  # t over the first t, or the other constraints' violation if that is more
     log: Log
 

@@ -26,7 +26,7 @@ class Nearest(NamedTuple):
     x: Array
     multipliers: Cones
     g: Array
-    spectra: Stacks  # of S G S before the projection
+    spectra: Stacks  # the eigenvalues of S G S before the projection
     vectors: Stacks
     merit: Array  # minus the dual function
 
@@ -72,7 +72,7 @@ class Geometry(NamedTuple):
     derivative that result from it must pass the tests that any other would.
     """
 
-    curvature: Array  # h
+    curvature: Array  # h, the diagonal Hessian of f
     centre: Array
     scale: Stacks  # the diagonal of S
     eq_curvature: Array  # about the diagonal of E H^-1 E', for E the derivative of g

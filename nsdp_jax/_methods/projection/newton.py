@@ -22,9 +22,9 @@ _AIM = 0.1
 
 class DualIterate(NamedTuple):
     point: Nearest
-    step: TrustRegionStep  # to try next
+    step: TrustRegionStep  # the step to try next
     radius: Array
-    first_error: Array  # 0 until the start is evaluated
+    first_error: Array  # the equations' error at the start; 0 until the start is evaluated
     running: Array
     log: Log
 

@@ -43,5 +43,5 @@ def is_always_projection(program: Program) -> bool:
         oracle, x = Oracle(HostFunctions(ones, platform_of(()))), xp.zeros(structure.size)
         try:
             return bool(Projection(oracle, Geometry.of(oracle, x)).is_worth_trying(x))
-        except RuntimeError:  # a user's own check has refused the stand-in data
+        except RuntimeError:  # a user's own check has refused the generic data
             return False

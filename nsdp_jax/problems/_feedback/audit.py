@@ -16,7 +16,7 @@ from .inequalities import Tree, change_of_scale
 
 class OutputFeedback(Audited):
     built: Any = None  # the builder's `args["plant"]` and `args["D22"]`
-    given: Any = None  # the systems that those stand for, if they differ
+    given: Any = None  # the systems as the user gave them, if they differ from `built`
 
     def adapt(self, x0: Tree, args: Tree) -> Tree:
         """Rescale gamma for a replaced plant, but only if it is still the builder's own first

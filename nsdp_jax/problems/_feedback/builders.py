@@ -26,7 +26,7 @@ from .start import Start, find_start, task_of
 # The storage function must fall at this fraction of its rate at the start. That makes the
 # inequality strict, so that it proves stability even where P is singular.
 _MARGIN = 1e-6
-# The start's certificate is computed without that margin, so its bound is raised by this factor.
+# The start's certificate is computed without `_MARGIN`, so its bound is raised by this factor.
 _ROOM = 1 + _MARGIN**0.5
 # A feedthrough below this fraction of its terms' sizes counts as cancelled.
 _CANCELLED = 1e-6
@@ -73,7 +73,8 @@ def _coordinates(designs: list[System], start: Start, stable: bool) -> Tree:
         values, vectors = np.linalg.eigh(dissipation(design, design.close(start.K)[0], identity))
         root = vectors * np.abs(values) ** 0.5
         if stable and states < len(identity):
-            # The Schur complement: the least of the form over the controller's states.
+            # The margin becomes its Schur complement, which is its minimum over the controller's
+            # states.
             hidden = np.linalg.qr(root.T @ both[0][:, states:])[0]
             root = root - root @ hidden @ hidden.T
         margins.append(_MARGIN * root @ root.T)
@@ -90,7 +91,8 @@ def point_of(K: Any, P: Any, level: Any, h2: bool) -> Tree:
 
 def feedthrough(design: System, K: np.ndarray) -> np.ndarray:
     plant, D = design.plant, design.close(K)[3]
-    # A gain that should be 0 is judged against the size that the plant gives a gain.
+    # Whether an entry of the gain is 0 is decided against the size that the plant's units give that
+    # entry.
     gain = np.abs(design.effective(K)) + natural_gains(design)
     terms = np.linalg.norm(np.abs(plant.D11) + np.abs(plant.D12) @ gain @ np.abs(plant.D21))
     return D * (np.linalg.norm(D) > _CANCELLED * terms)
@@ -100,7 +102,7 @@ def _refuse_infinite_h2(designs: list[System], mask: np.ndarray) -> None:
     if designs[0].D22 is None:
         groups, order = [designs], len(mask) - designs[0].plant.gain_shape[0]
         mask = mask[order:, order:]
-    else:  # each plant has an effective gain of its own, which the pattern does not bind
+    else:  # with D22, each plant has its own effective gain, to which the pattern does not apply
         groups = [[design._replace(D22=None)] for design in designs]
         mask = np.ones(designs[0].plant.gain_shape, bool)
     for group in groups:

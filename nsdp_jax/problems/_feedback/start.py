@@ -19,8 +19,9 @@ from ...tuning._systems.closed_loop import ClosedLoop, loop_of, peak_of
 from ...tuning._systems.modes import SLIGHT, Lyapunov, balancing, rate
 from ...tuning._systems.plant import System
 
-# The ratio of the start's bound to the least that its storage function allows; and the smaller
-# ratio for a tuned gain or the user's, which the answer must be no worse than.
+# The start's bound on the norm is `_HEADROOM` times the least that its storage function allows. For
+# a tuned gain or the user's it is `_TIGHT` times that, since the answer must be no worse than that
+# gain.
 _HEADROOM, _TIGHT = 1.2, 1.0001
 # Tuning ends at steps whose relative reduction is below this. The solve does the rest, and from a
 # gain that has run far towards infinity its certificate would be ill-conditioned.
@@ -62,8 +63,9 @@ def _hinf_certificate(
     C, D = C / level, D / level
     R = D.T @ D - np.eye(B.shape[1])
     P = scipy.linalg.solve_continuous_are(A, B, C.T @ C, R, s=C.T @ D)
-    # The inequality itself, without the state's part of the output, must hold in spite of rounding.
-    # If it is to be `clear`, then also beside the size of its terms, in the coordinates of P = I.
+    # The bounded-real inequality, without the appended state, must hold in spite of rounding. If
+    # `clear` is set, it must hold with a margin of `_CLEAR` times its terms, in the coordinates in
+    # which P = I.
     T = np.linalg.cholesky(P).T
     change = scipy.linalg.block_diag(np.linalg.inv(T), np.eye(len(R)))
     output = np.hstack([C, D])[: -len(A)] @ change
@@ -82,7 +84,8 @@ def _certified(
     designs: Sequence[System], K: np.ndarray, h2: bool, tight: bool, clear: bool
 ) -> Start | None:
     """A point that satisfies the inequalities strictly, if K stabilises every plant."""
-    # Rounding alone can put a pole on the stable side.
+    # A small margin of stability is required, since rounding alone can put a pole on the stable
+    # side.
     if not instability(designs, K) < -(SLIGHT**2) * rate(designs[0]):
         return None
     headroom, weight = (_TIGHT, _TIGHT - 1) if tight else (_HEADROOM, 1)

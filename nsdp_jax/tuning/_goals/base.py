@@ -11,8 +11,8 @@ from .._measures.loop import FeedbackLoop
 from .._systems.plant import Channel
 from .._systems.ports import Ports
 
-# A goal is met if it misses by no more than this fraction, the accuracy of a norm. With an
-# integrator, |T(0)| is exactly 1 for every controller.
+# A goal is met if it misses by no more than this fraction, which is the accuracy of a norm. Without
+# it |T| <= 1 could not be met with an integrator, where |T(0)| is exactly 1.
 ROUNDING = 1e-9
 
 

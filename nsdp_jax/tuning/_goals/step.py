@@ -68,8 +68,8 @@ class Step(Goal):
     ) -> list[Measure]:
         response, found = StepResponse(loop, channels[0]), list[Measure]()
         if self.overshoot is not None:
-            # The measure is 1 at the limit. Its slope is capped at 1 / 0.02, so that a small limit
-            # stays well scaled.
+            # The overshoot's measure is 1 at its limit. Its slope is at most 1 / 0.02, so that a
+            # small limit stays well scaled.
             unit, top = max(self.overshoot, 0.02), 1 + max(self.overshoot, _LEAST_OVERSHOOT)
             found.append(Excursion(response, 1 / (self.target * unit), 1 - top / unit, 0))
         if self.settling_time is not None:

@@ -11,7 +11,7 @@ from .blocks import QuadraticBlocks
 class Setting(NamedTuple):
     """What a measure may need besides its loop."""
 
-    dt: float  # 0 in continuous time
+    dt: float  # the sampling time; 0 in continuous time
     fixed: Any  # the plant's poles that no controller moves
     seeds: np.ndarray  # frequencies at which earlier loops had peaks
 

@@ -11,10 +11,10 @@ class QuadraticBlocks(NamedTuple):
     The step changes the gain by E = sum(d_k E_k), for the directions E_k.
     """
 
-    value: np.ndarray  # (m, r, r)
-    first: np.ndarray  # (m, r, r, n)
+    value: np.ndarray  # the blocks at d = 0, with the shape (m, r, r)
+    first: np.ndarray  # their first derivatives in d, with the shape (m, r, r, n)
     second: Any  # (m, r, r, n, n), symmetric in the last two; None if it is zero
-    gradient: Any = None  # (m, r, r, *K.shape): in the gain itself
+    gradient: Any = None  # the derivatives in the gain K itself, with the shape (m, r, r, *K.shape)
 
 
 class Taylor(NamedTuple):

@@ -11,14 +11,15 @@ from .base import Measure
 from .blocks import QuadraticBlocks
 from .loop import FeedbackLoop
 
-# The grid's points in a decade, and the most rounds in which its peaks are refined.
+# The number of frequencies in a decade of the grid; and the most rounds in which the grid's peaks
+# are refined.
 _DENSITY, _ROUNDS = 6, 14
 # A model has about `_FREQUENCIES` frequencies. At each it includes the singular values whose square
 # is at least `_NEAR` times the level. A frequency whose greatest square is below `_LOW` times the
 # level is left out.
 _FREQUENCIES, _NEAR, _LOW = 16, 0.6, 0.02
-# The least relative fall of a peak, by its curvature, over the distance to the nearest pole. It
-# limits how far the peak's frequency can move.
+# A peak's relative curvature in frequency counts as at least this, over its squared distance to the
+# nearest pole. That limits how far the model moves the peak's frequency.
 _FLATTEST = 0.03
 # The relative accuracy to which the test over all frequencies fixes the squared norm.
 _ACCURACY = 2e-9
@@ -104,7 +105,7 @@ class Peaks(Measure):
         through = np.block([[D, -np.eye(len(D))], [-np.eye(len(D.T)), D.T]])
         if np.linalg.norm(D, 2) < 0.999:
             roots = np.linalg.eigvals(states - into @ np.linalg.solve(through, out))
-        else:  # the same as a pencil, since `through` is nearly singular
+        else:  # the same eigenvalues from a matrix pencil, since `through` is nearly singular
             mass = np.diag(np.repeat([1.0, 0], [len(states), len(through)]))
             roots = scipy.linalg.eigvals(np.block([[states, into], [out, through]]), mass)
         return np.unique(np.append(0, np.abs(roots[np.isfinite(roots)].imag)))

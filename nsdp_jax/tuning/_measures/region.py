@@ -17,7 +17,7 @@ from .loop import FeedbackLoop
 # The region is narrowed by this fraction, so that the poles are inside it when the blocks nearly
 # hold.
 _MARGIN = 1e-6
-# Two poles are a pair if they are apart by less than this fraction of their distance to
+# Two poles are expanded as a pair if they are apart by less than this fraction of their distance to
 # instability.
 _CLOSE = 0.8
 # The most poles in a model, for each kind of bound. A pole that decays `_FAR` times faster than
@@ -25,7 +25,7 @@ _CLOSE = 0.8
 _MOST, _FAR = 8, 5.0
 # One step must leave a pole at least this fraction of its distance to instability.
 _LEFT = 0.1
-# The relative error to expect in a pole. Its square is the error relative to the fastest pole.
+# The relative error to expect in a pole. A further error is its square times the fastest pole.
 _ROUNDING = 1e-7
 
 
@@ -130,8 +130,8 @@ class Region(Measure):
         if self._least_damping:
             widest, angles = np.arccos(self._least_damping), np.angle(-self._rates.conj())
             worst = np.argsort(-angles)[:_MOST]
-            # Only poles with a third of the widest angle are included. Near the real axis the angle
-            # is not smooth.
+            # A pole is included only if its angle from the negative real axis is above a third of
+            # the greatest allowed angle. Near the real axis the angle is not smooth.
             for i in self._movable[worst[angles[worst] > widest / 3]]:
                 s = _expanded(loop, [i], E)[0][0]
                 if loop.discrete:

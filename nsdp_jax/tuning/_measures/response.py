@@ -20,11 +20,13 @@ from .base import Measure
 from .blocks import QuadraticBlocks, Taylor, scalar_blocks
 from .loop import FeedbackLoop
 
-# The accuracy of the maximum, in units of the bound on the response.
+# The accuracy of the step response's maximum, as a fraction of the bound on the response.
 _ACCURACY = 1e-10
-# Below the maximum, an interval is resolved to this fraction of its distance from it.
+# An interval of time is split until its error bound is at most this fraction of its distance below
+# the response's maximum.
 _RESOLUTION = 0.05
-# The shortest interval, against the fastest time constant; and the most intervals of one length.
+# The shortest interval of time, as a fraction of the fastest time constant; and the most intervals
+# of one length.
 _SHORTEST, _MOST_INTERVALS = 2.0**-20, 20_000
 # The most local maxima in a model. One below this fraction of the greatest is left out.
 _MOST_MAXIMA, _LOW = 4, 0.2
@@ -83,8 +85,8 @@ class StepResponse:
         offsets = np.append(0, 2.0 ** np.arange(len(knots) - 1))
         heights = [height(np.array(knots))]
         times, bound = [offsets], max(top, tail)
-        # The intervals of 2^level units that are left: their starts, states and right ends'
-        # heights.
+        # For the remaining intervals of 2^level units of time: where each starts, its state there,
+        # and the response at its end.
         starts, states, ends = offsets[:0], np.zeros((0, *knots[0].shape)), offsets[:0]
         for level in range(len(knots) - 3, -1, -1):
             starts = np.append(starts, offsets[level + 1])
@@ -131,7 +133,8 @@ class StepResponse:
         (A, B, c, C, d12), n = self._with_step, len(self._with_step[0])
         feedback = 1j * _TINY * E @ C
         moved, outputs = A + B @ feedback, c + d12 @ feedback
-        # The corner is scaled so that it does not add to the work of the exponential.
+        # The off-diagonal block is scaled to the size of A, so that it does not add to the work of
+        # the matrix exponential.
         size = np.abs(A).max() / (np.abs(c).max() or 1)
         block = np.zeros((len(E), 2 * n, 2 * n), complex)
         block[:, :n, :n] = block[:, n:, n:] = moved
@@ -188,6 +191,6 @@ class Excursion(Measure):
                 time = response.peak_near(*times[[i, i - 1, i + 1]]) if i else times[0]
                 terms.append(response.expanded(time, E, time > times[0]))
         ratios = [term.affine(self._slope, self._offset) for term in terms]
-        # r^2 has no slope at r = 0, so below `low` its tangent there stands in for it.
+        # r^2 has no slope at r = 0, so below `low` it is replaced by its tangent at `low`.
         squares = [r.times(r) if r.value > low else r.affine(2 * low, -(low**2)) for r in ratios]
         return scalar_blocks([square.affine(1 / level) for square in squares])

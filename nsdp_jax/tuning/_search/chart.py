@@ -14,7 +14,7 @@ from .._systems.plant import Channel
 from .model import ModelProblem
 from .task import DesignPoint
 
-# The least eigenvalue of the metric, once it has a unit diagonal.
+# The least eigenvalue of the trust region's metric, once it is scaled to a unit diagonal.
 _FLOOR = 1e-6
 # The resonance of a pole with less damping than this could fall between the sweep's frequencies, so
 # its own frequency is added.

@@ -16,7 +16,7 @@ from .task import DesignPoint
 # Relative reductions of the squared objective. Below `_CONVERGED` the descent ends. Below `_SLIGHT`
 # it ends if the step would enlarge the gain or move a pole towards instability.
 _CONVERGED, _SLIGHT = 3e-9, 1e-5
-# The first radius, the least and the greatest.
+# The trust region's first radius, its least and its greatest.
 _RADIUS, _LEAST_RADIUS, _MOST_RADIUS = 0.3, 1e-9, 1e3
 # The most steps. A descent also ends once `_WINDOW` steps together reduce the objective by less
 # than the fraction `_LEAST_REDUCTION`.
@@ -30,7 +30,7 @@ _MEMORY = 6
 
 class DescentResult(NamedTuple):
     point: DesignPoint
-    best: DesignPoint  # the least in `DesignPoint.rank` that was passed
+    best: DesignPoint  # the best point that the descent passed, by `DesignPoint.rank`
     penalty: float
     earlier: np.ndarray
     steps: int
@@ -152,7 +152,7 @@ class Descent:
                     self._polish(step)
             if done and self.point.verify():
                 break
-            if done:  # the search had missed a peak
+            if done:  # the full test of the norm found a peak that the search had missed
                 self.chart, self.radius = None, max(self.radius, 0.01)
                 continue
             here = self.point

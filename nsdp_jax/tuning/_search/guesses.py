@@ -12,9 +12,10 @@ from .task import TuningProblem
 
 # The quadratic cost adds this fraction of the plant's own weights on every state and input.
 REGULARISATION = 1e-3
-# Random gains tried for each random start, whose sizes span this many decades.
+# The number of random gains that are tried for each random start, and the number of decades that
+# their sizes span.
 _SAMPLE, _DECADES = 200, 3
-# Such a gain counts as stabilising if its modes decay at this fraction of the plant's speed.
+# A random gain counts as stabilising if its modes decay at this fraction of the plant's speed.
 _DECAY = 1e-3
 
 
@@ -25,14 +26,15 @@ class GainSpace(NamedTuple):
     centre: np.ndarray
     basis: np.ndarray
     origin: np.ndarray  # K at the centre
-    directions: np.ndarray  # and its derivatives in phi
+    directions: np.ndarray  # the derivatives of K in phi
 
     @classmethod
     def of(cls, task: TuningProblem, design: System, centre: np.ndarray) -> "GainSpace":
         origin, first = task.family.gain(centre), task.family.first(centre)
         effects = np.max(np.abs(first) / natural_gains(design), (1, 2), initial=0)
         sizes = 1 / np.where(effects > 0, effects, 1)
-        if task.family.second is not None:  # a gain's size then means little far from the centre
+        # K is not affine in the parameters, so their sizes are also limited by its curvature.
+        if task.family.second is not None:
             bends = np.abs(task.family.second(centre).diagonal() / natural_gains(design)[..., None])
             sizes = sizes / np.maximum(1, np.sqrt(bends.max((0, 1))) * sizes)
         basis = np.diag(np.minimum(sizes, task.family.high - task.family.low))
@@ -106,7 +108,8 @@ def random_dynamic(
 ) -> np.ndarray:
     """phi for stable controller states, weakly coupled. Uncoupled ones would have no gradient."""
     K = natural_gains(design) * rng.normal(size=space.origin.shape) * 10 ** rng.uniform(-2, 0)
-    # A pole that starts slow tends to stay so, and then does little.
+    # The controller's poles start at or above the plant's speed, since a pole that starts slow
+    # tends to stay slow and to have little effect.
     poles = -rate(design) * 10 ** rng.uniform(0, 1, order)
     K[:order, :order] = np.diag(np.exp(poles) if design.discrete else poles)
     return space.nearest(K - space.origin)

@@ -28,8 +28,8 @@ _MOST_STEPS = 40
 _SHARE, _LEAST_GAP = 0.03, 5e-10
 # A step goes this fraction of the way to a cone's boundary.
 _FRACTION = 0.97
-# The cost has a term in |d|^2 / 2, with at most this factor, and this value at the radius.
-# It is also the most negative curvature that counts as none.
+# The model's cost has a proximal term in |d|^2 / 2. Its factor is at most `_PROXIMAL`, and its
+# value at the radius at most `_MOST_PROXIMAL`. Negative curvature that it outweighs counts as none.
 _PROXIMAL, _MOST_PROXIMAL = 1e-4, 5e-8
 
 
@@ -41,8 +41,8 @@ class ModelProblem(NamedTuple):
 
 class ModelStep(NamedTuple):
     direction: np.ndarray
-    reduction: float  # of t + penalty s
-    solved: bool  # it is a local minimum of the model
+    reduction: float  # the predicted reduction of t + penalty s
+    solved: bool  # whether the step is a local minimum of the model
     error: float  # its duality gap, and the change in cost that its residuals could cause
     multipliers: Any  # a `ModelProblem` with an array Z in place of each of the blocks
 

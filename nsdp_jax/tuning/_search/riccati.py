@@ -12,7 +12,8 @@ from .guesses import REGULARISATION
 
 Matrices = tuple[Any, Any, Any, Any]
 
-# The H-infinity level ends this fraction above the least. At the least, a pole goes to infinity.
+# The H-infinity level ends this fraction above the least, since at the least level a pole of the
+# controller goes to infinity.
 _ABOVE = 2e-3
 # A singular plant gets a weight on u, and noise on y, of this size relative to its other signals.
 _REGULARISATION = 1e-3
@@ -73,7 +74,8 @@ def _completed_square(plant: Plant, level: float) -> Plant:
     D, count = np.hstack([D11, D12]), B1.shape[1]
     R = D.T @ D - np.diag(level**2 * (np.arange(D.shape[1]) < count))
     both = np.hstack([B1, B])
-    # If u can cancel z and stay stable, X is 0. Rounding would lose that beside a slow weight.
+    # If u can cancel z with stable dynamics, the Riccati solution X is exactly 0. That case is
+    # tested first, since beside a slow weight rounding would hide it.
     square = D12.shape[0] == D12.shape[1]
     if square and np.linalg.eigvals(A - B @ np.linalg.solve(D12, C1)).real.max() < 0:
         X = np.zeros_like(A)
@@ -129,7 +131,7 @@ def central_hinf(design: System) -> Matrices:
     if best is None:
         raise ValueError("No level gave a stabilising controller.")
     A, B, C, D = _meets(plant, (1 + _ABOVE) * high) or best
-    # That controller sees y - D22 u.
+    # The central controller is designed for y - D22 u, so D22 is absorbed into it.
     into = np.linalg.inv(np.eye(len(D)) + D @ D22)
     A, B, C, D = A - B @ D22 @ into @ C, B - B @ D22 @ into @ D, into @ C, into @ D
     if not design.discrete:

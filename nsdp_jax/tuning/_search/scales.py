@@ -15,10 +15,11 @@ from .task import TuningProblem
 
 # Each draw multiplies every parameter by a factor within this many decades of 1.
 _SHAPE = 0.8
-# Crossover frequencies are drawn from so many decades below the plant's slowest pole, to so many
-# above its fastest.
+# Crossover frequencies are drawn from `_BELOW` decades below the plant's slowest pole, to `_ABOVE`
+# decades above its fastest.
 _BELOW, _ABOVE = 1.0, 1.5
-# A plant with integrators has poles at 0. Its draws go on up to this frequency in any case.
+# Crossover frequencies are always drawn up to at least this, since a plant of integrators has all
+# its poles at 0.
 _LEAST_TOP = 10.0
 
 

@@ -24,8 +24,9 @@ Guess = Callable[[], np.ndarray]
 # The most guesses tried for one stabilising controller; and the number of first points compared for
 # a full controller with states, which has many local minima.
 _GUESSES, _COMPARED = 8, 4
-# Starts are drawn at this many crossover frequencies, and so many of them are improved. None is
-# drawn if the user's start comes within this factor of the squared objective that it leads to.
+# Rescaled starts are drawn at `_SCALES` crossover frequencies, and the best `_RESCALED` of them are
+# improved. None is drawn if the squared objective at the user's start is within the factor `_NEAR`
+# of the minimum that it leads to.
 _SCALES, _RESCALED, _NEAR = 60, 2, 1.2
 # A descent that ends early for a growing gain is resumed up to this many times, until its point is
 # acceptable.
@@ -61,7 +62,8 @@ def improve(point: DesignPoint, enough: float = 0.0) -> DescentResult:
     others = [other for other in (end.best, point) if other.rank < last.rank]
     for other in others:
         other.verify()
-    # A point that is only within rounding of the last has not been shown to be stationary.
+    # An earlier point replaces the last only if it is better by more than rounding, since only the
+    # last has been shown to be stationary.
     passed = [
         other
         for other in others

@@ -13,9 +13,11 @@ from .guesses import REGULARISATION, GainSpace, instability
 
 # Each round keeps this fraction of the gap between the shift and the worst pole.
 _SHIFT_KEPT = 0.3
-# An unstable pole is at a local minimum once that gap is only this fraction of its growth.
+# The search stops at an unstable local minimum once the gap between the shift and the worst pole is
+# only this fraction of that pole's growth rate.
 _LEAST_GAP = 1e-4
-# The most rounds, and descent steps in each; and the slope at which a round ends.
+# The most rounds of shifting, and the most descent steps in each; and the slope at which a round
+# ends.
 _MOST_STEPS, _FLAT = 40, 1e-2
 # The weight of log(1 + |phi|^2), which keeps the gain finite where the cost has no minimum.
 _GAIN_WEIGHT = 0.1
@@ -100,7 +102,8 @@ def push_poles(designs: Sequence[System], space: GainSpace) -> np.ndarray:
 
     worst = lambda t: max((worst_of(d, t) for d in designs), key=lambda w: w[0])
     enough = -SLIGHT * rate(designs[0])
-    # With no slope past `enough`, the line search goes no further.
+    # The gradient is set to 0 once the worst pole is below `enough`, so that the line search stops
+    # there.
     clipped = lambda t: found if (found := worst(t))[0] >= enough else (found[0], 0 * t)
     *_, last = itertools.islice(bfgs(clipped, np.zeros(len(space.directions))), 5 * _MOST_STEPS)
     return last.x

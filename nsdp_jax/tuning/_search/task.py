@@ -15,7 +15,8 @@ from .._measures.region import Region
 from .._systems.plant import Channel, System
 from .watch import Watch
 
-# A squared norm aims this fraction below its bound, so that it is met when its blocks nearly hold.
+# The search aims this fraction below a squared norm's bound, so that the bound is met when the
+# model's constraints nearly hold.
 _MARGIN = 1e-7
 # A feedthrough below this fraction of its terms' sizes counts as cancelled.
 _CANCELLED = 1e-11
@@ -25,7 +26,8 @@ class Family(NamedTuple):
     """The controllers K(theta) = [[A, B], [C, D]], for low <= theta <= high."""
 
     gain: Callable[[np.ndarray], np.ndarray]
-    # Both have a leading axis for each differentiation. An affine family has no second.
+    # The first and second derivatives of the gain in the parameters, with a leading axis for each
+    # differentiation. `second` is None if the gain is affine.
     first: Callable[[np.ndarray], np.ndarray]
     second: Callable[[np.ndarray], np.ndarray] | None
     low: np.ndarray
@@ -87,7 +89,7 @@ class TuningProblem(NamedTuple):
                 break
             jacobian = np.tensordot(slopes, family.first(theta).T.swapaxes(0, 1))
             change = np.linalg.lstsq(jacobian, values)[0]
-            # What cancels to rounding is made exactly 0.
+            # A parameter that has cancelled to rounding error is made exactly 0.
             theta = np.where(abs(theta - change) > _CANCELLED * abs(change), theta - change, 0)
             theta = np.clip(theta, family.low, family.high)
         return theta
@@ -158,7 +160,7 @@ class DesignPoint:
         def level(limit: Requirement, row: list[Measure]) -> float:
             ends = np.array([m.ends for m in row if isinstance(m, Peaks)])
             pinned = np.any(np.abs(ends / limit.goal.level - 1) <= 2 * ROUNDING)
-            # A region of poles has a margin of its own.
+            # `_MARGIN` is not applied to a region of poles, which has a margin of its own.
             spared = pinned or any(isinstance(m, Region) for m in row)
             return limit.goal.level * (1 if spared else 1 - _MARGIN)
 

@@ -20,7 +20,7 @@ _ACCEPTABLE = acceptable_error(_TOL)
 # The radii at which the model is solved. Only a minimum within the first rules out negative
 # curvature.
 _RADII = 0.03, 1e-3, 3e-5
-# A norm this small against the plant's own is zero, and so a global minimum.
+# A norm below this fraction of the plant's own counts as zero, and so as a global minimum.
 _ZERO = 1e-12
 
 
@@ -39,7 +39,7 @@ def examine(chart: Chart, end: DescentResult, restoring: bool, guarded: bool) ->
         if penalty > max(end.penalty, 10):
             step = penalised_step(model._replace(hard=hard), radius, 1e4 * penalty)[0]
         inside = np.linalg.norm(step.direction) < 0.9 * radius
-        # Halved, since the model is of the norm's square.
+        # The reduction is halved, since the model is of the squared norm.
         error = abs(step.reduction) / 2 / (1 if inside else radius)
         error += step.error / radius * (not step.solved)
         found.append(Examination(error, step.solved and radius == _RADII[0], step, radius))

@@ -8,7 +8,8 @@ import scipy.linalg
 from .modes import gramian_coordinates
 from .plant import System
 
-# The H-infinity norm's relative accuracy. The iteration is quadratic, so the limit is not met.
+# The relative accuracy of the H-infinity norm, and the most iterations. They converge
+# quadratically, so a few suffice.
 _ACCURACY, _ITERATION_LIMIT = 1e-9, 100
 
 

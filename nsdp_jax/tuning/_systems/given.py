@@ -25,7 +25,7 @@ class Given(NamedTuple):
     B: Any
     C: Any
     D: Any
-    dropped: Any  # see `redundant_poles`
+    dropped: Any  # the poles that the solver's realisation leaves out; see `redundant_poles`
 
 
 def is_stable(given: Given, K: Any, discrete: bool) -> Array:

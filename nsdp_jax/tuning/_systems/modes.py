@@ -104,7 +104,8 @@ def balancing(design: System) -> np.ndarray:
     A = design.motion(design.plant.A)
     shifted = A - (max(np.linalg.eigvals(A).real.max(), 0) + rate(design)) * np.eye(len(A))
     T = np.diag(1 / lapack.dgebal(A, scale=1)[3])
-    # A floor lets hidden modes be balanced. It depends on the coordinates, hence the second pass.
+    # The Gramians get a small floor, so that hidden modes can be balanced too. That floor depends
+    # on the coordinates, so balancing is done twice.
     for _ in range(2):
         inverse = np.linalg.inv(T)
         now, equation = design.plant.transformed(T, inverse), Lyapunov(T @ shifted @ inverse)

@@ -57,7 +57,7 @@ class System(NamedTuple):
     JAX's."""
 
     plant: Plant
-    D22: Any  # y gains D22 u; None for zero
+    D22: Any  # the feedthrough from u to y; None if it is zero
     discrete: bool
 
     def widened(self, order: int) -> "System":

@@ -18,7 +18,7 @@ from .reading import common_step, realised
 class Weight(NamedTuple):
     """A stable system, in a form that can be compared and hashed."""
 
-    entries: tuple[tuple[float, ...], ...]  # of [[A, B], [C, D]]
+    entries: tuple[tuple[float, ...], ...]  # the rows of [[A, B], [C, D]]
     states: int
     dt: Any
 
@@ -83,9 +83,9 @@ class Ports:
     ) -> None:
         self._n, self._w, self.ncon, self._z, self._nmeas = self._layout = layout
         self._labels, self._dt, self.dt = labels, dt, float(dt)
-        self._states: list[Signal] = []  # the weights' derivatives
+        self._states: list[Signal] = []  # the derivatives of the weights' states
         self._outputs: list[Signal] = []
-        self._inputs: list[int] = []  # each is added to this entry of u
+        self._inputs: list[int] = []  # for each added input, the entry of u to which it is added
 
     def _added_to_control(self, index: int) -> int:
         self._inputs += [index] * (index not in self._inputs)

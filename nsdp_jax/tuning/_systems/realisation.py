@@ -15,7 +15,8 @@ import scipy.optimize
 # A smaller realisation must match each entry of the response this well, or as well as the
 # coefficients determine it, but never worse than `_WORST_RESPONSE`.
 _SAME_RESPONSE, _WORST_RESPONSE = 1e-7, 1e-2
-# Two poles are one if they differ by this fraction. A repeated one splits widely under rounding.
+# Two poles count as one if they differ by this fraction. It is large because rounding splits a
+# repeated pole widely.
 SAME_POLE = 1e-2
 # A zero cancels a pole if they differ by at most `_COMMON` times its size, or `_NOISE` times the
 # fastest pole. An entry of the response is rounding error if it is below `_NOISE` times its row and
