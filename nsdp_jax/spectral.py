@@ -73,7 +73,7 @@ def _lifted(values: Array) -> Array:
 
 @jax.custom_jvp
 def _once_more(change: Array) -> Array:
-    """The identity, with only one derivative."""
+    """The identity function, with a first derivative and no second."""
     return change
 
 
@@ -211,7 +211,7 @@ def entropy(X: ArrayLike) -> Array:
 
 
 def _cross_entropy(X: Array, Y: Array) -> Array:
-    """-tr(X log Y), to which a direction that both lack adds nothing."""
+    """-tr(X log Y). A direction in which both X and Y are 0 adds nothing."""
     values, vectors = frozen_eigh(Y)
     weights = jnp.real(diagonal(into_basis(vectors, lax.stop_gradient(X))))
     outside = (jnp.abs(values) <= _noise(values)) & (weights > _noise(weights))

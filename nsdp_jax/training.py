@@ -71,8 +71,8 @@ def _any(test: Callable[[Array], Array], tree: PyTree) -> Array:
 
 
 def _is_symmetric(values: Cones) -> Array:
-    """Whether the matrices are symmetric, which `eigh` assumes in silence. Outside `jit`, raise if
-    not."""
+    """Whether the matrices are symmetric, which `eigh` assumes without checking. Outside `jit`,
+    raise an error if they are not."""
     size = lambda a: jnp.max(jnp.abs(a).reshape(len(a), -1), 1)
     skew = values.each(
         lambda cone, g: (size(g - cone.symmetric(g)) > 2 * eps(g) ** 0.5 * size(g)).any()

@@ -22,7 +22,8 @@ _CODE = (type, types.FunctionType, types.BuiltinFunctionType, types.ModuleType)
 
 
 def prepare_args(args: PyTree) -> PyTree:
-    """Make Python floats arrays, so that new values compile nothing. Integers may be shapes."""
+    """Convert Python floats to arrays, so that new values compile nothing. Integers stay static,
+    since they may be shapes."""
     return jax.tree.map(lambda a: jnp.asarray(a) if isinstance(a, float | complex) else a, args)
 
 
@@ -43,7 +44,8 @@ class _ContentPickler(pickle.Pickler):
 
 @dataclasses.dataclass(frozen=True)
 class _Snapshot:
-    """An object that JAX cannot see into, equal to another only while their contents are."""
+    """A cache key for an object that is not a pytree. It equals another only if their contents are
+    equal."""
 
     value: Any = dataclasses.field(compare=False)
     # The objects whose ids are in the cache key. They are kept alive, so that Python does not reuse
@@ -82,7 +84,8 @@ def _jitted(quick: bool, tiny: bool) -> Callable[..., Any]:
 
 
 def call(function: Callable[..., Any], *args: Any) -> Any:
-    """`eqx.filter_jit(function)(*args)`, which sees a change in any object among `args`."""
+    """`eqx.filter_jit(function)(*args)`, but compiled again if the contents of any object among
+    `args` have changed."""
     leaves, structure = jax.tree.flatten(args)
     quick = is_untransformed() and platform_of(leaves) == "cpu"
     tiny = quick and sum(leaf.size for leaf in leaves if eqx.is_array(leaf)) <= TINY

@@ -40,7 +40,8 @@ def tolerance(solver: Solver) -> float:
 def check_options(
     problem: Problem, solver: Solver, max_steps: int | None, history: bool, progress: bool
 ) -> tuple[Options, int]:
-    """The options, and the step limit apart, so that a new limit compiles nothing."""
+    """The checked `Options`, and the step limit. The limit is returned separately, so that a new
+    one compiles nothing."""
     if not isinstance(problem, Problem):
         raise TypeError(
             f"`problem` must be a `Problem`, not {type(problem).__name__}. For a ready-made "

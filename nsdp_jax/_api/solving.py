@@ -40,7 +40,7 @@ class FlatSolution(NamedTuple):
 
 
 class CutShort(KeyboardInterrupt):
-    """Ctrl-C has stopped a stepped solve."""
+    """Raised when Ctrl-C stops a stepped solve. It holds the best point so far."""
 
     TEXT = "Ctrl-C stopped the solve."
 
@@ -65,7 +65,8 @@ def _without_absent_bounds(layout: Any, arrays: list[Array], multipliers: Cones)
 
 
 def _reviewed(oracle: Oracle, outcome: Outcome) -> FlatSolution:
-    """The outcome as the user gets it."""
+    """The outcome with its objective evaluated again, and its multipliers scaled and masked as the
+    user gets them."""
     outcome.log.show(True, last=True, objective=outcome.objective, violation=outcome.violation)
     at, arrays = oracle.evaluate(outcome.x), oracle.functions.arrays(outcome.x)
     multipliers = _without_absent_bounds(oracle.structure.layout, arrays, outcome.multipliers)

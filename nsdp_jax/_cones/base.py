@@ -154,7 +154,7 @@ class Cone(abc.ABC):
 
     @abc.abstractmethod
     def turned(self, frame: Array, inner: Array) -> Array:
-        """The product of two frames."""
+        """The matrix product of two orthogonal frames."""
 
     @abc.abstractmethod
     def scaled_basis(self, congruence: Array, basis: Array) -> Array:
@@ -186,7 +186,8 @@ class Cone(abc.ABC):
 
     @property
     def is_large(self) -> bool:
-        """Whether a `responder` is quicker at a low rank. Its bases are then square matrices."""
+        """Whether the cone is large enough for a `responder` to exploit a low rank. Its bases are
+        then square matrices."""
         return False
 
     def complementarity(

@@ -32,7 +32,7 @@ class Complementarity(Protocol):
     def inverse_slack(self) -> Array: ...
 
     def respond(self, ds: Array) -> Array:
-        """W ds."""
+        """W ds, for the scaling W in the linearised complementarity equation."""
 
     def second_order_term(self, ds: Array, dz: Array) -> Array: ...
 

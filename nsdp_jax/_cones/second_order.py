@@ -129,7 +129,8 @@ class _TwoFrames(_LowRank):
         return _scaled(self.scale, _reflected(self.right, self.to_right(rotated)))
 
     def expansion(self, weights: Array) -> tuple[Array, Array, Array]:
-        """Outside the plane's three dimensions the form is a multiple of the identity."""
+        """The form as a diagonal plus three outer products. On all but those three dimensions it is
+        a multiple of the identity."""
         rest, units = weights[:, 4:5], xp.eye(2, dtype=weights.dtype)[:, None] + 0 * self.scale
         plane = [xp.concatenate([unit, 0 * self.normal], -1) for unit in units]
         plane.append(xp.concatenate([0 * self.scale, self.normal], -1))
@@ -161,7 +162,8 @@ class _TwoFrames(_LowRank):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class _Automorphism(_LowRank):
-    """A `Scaling`: into the frame p, times diag(s); then the same with q and r."""
+    """The `Scaling` of a second-order cone: a rotation into the frame p and a scaling by diag(s),
+    followed by the same with q and r."""
 
     p: Array
     s: Array
@@ -273,7 +275,8 @@ class SecondOrder(Cone):
         return _jordan(x, z)
 
     def pairing(self, left: Array, right: Array, frames: Any = None) -> _TwoFrames:
-        """In the frame Q, the greater idempotent of P is (sin^2, cos^2, sqrt(2) sin cos normal)."""
+        """The `Pairing` of the frames P and Q. In the frame Q, the greater idempotent of P is
+        (sin^2, cos^2, sqrt(2) sin cos normal)."""
         e = _reflected(right[:, 2:], _idempotent(left[:, 2:]))
         length = xp.sqrt(_dot(e[:, 2:], e[:, 2:]))
         greater = xp.sqrt(xp.maximum(e[:, :1], e[:, 1:2]))
@@ -284,14 +287,15 @@ class SecondOrder(Cone):
         return _TwoFrames(left[:, :2], right[:, 2:], normal, overlap)
 
     def nesterov_todd(self, s: Array, z: Array) -> _Automorphism:
-        """In the frame of S, the eigenvalues of S^(1/2) Z S^(1/2) are lambda^2."""
+        """Nesterov and Todd's scaling. It is found in the frame of S, where the eigenvalues of
+        S^(1/2) Z S^(1/2) are lambda^2."""
         slacks, p = _spectral(s)
         squares, q = _spectral(_scaled(xp.sqrt(slacks), _reflected(p, z)))
         return _Automorphism(p, slacks**-0.5, q, squares**0.25, xp.sqrt(squares))
 
     def quartic(self, x: Array) -> Array:
-        """Where both eigenvalues are positive the sum is a polynomial, so it is smooth at u = 0
-        too."""
+        """The paper's penalty on the two eigenvalues. Where both are positive the sum is a
+        polynomial, so it is smooth at u = 0 too."""
         t, u = _given(x)
         square = _dot(u, u)
         straddling = square > t * t

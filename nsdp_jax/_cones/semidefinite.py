@@ -66,7 +66,8 @@ def _low_rank_response(basis: Array, weights: Array) -> Callable[[Array], Array]
 
 
 class TwoBases(NamedTuple):
-    """A `Pairing`; or with `spectrum` and `other`, a `Scaling`."""
+    """The rotation dG -> left' dG right of a matrix. With `overlap` it is a `Pairing`, and with
+    `spectrum` and `other` a `Scaling`."""
 
     left: Array
     right: Array
@@ -226,7 +227,8 @@ class Semidefinite(Cone):
         return TwoBases(left, right, frames and matmul(frames[0].mT, frames[1]))
 
     def nesterov_todd(self, s: Array, z: Array) -> TwoBases:
-        """With Z = L L' and L' S L = V lambda^2 V', R = L V lambda^(-1/2)."""
+        """Nesterov and Todd's scaling R = L V lambda^(-1/2), where Z = L L' and L' S L = V lambda^2
+        V'."""
         lower = cholesky(z).mT
         pushed = matmul(s, lower)
         squares, vectors = eigh(matmul(lower.mT, pushed))

@@ -38,7 +38,8 @@ def _threads() -> ThreadPoolExecutor:
 
 
 def _is_batch_thread() -> bool:
-    """A batch inside a member of a batch must not wait for the threads that it occupies."""
+    """Whether this thread is solving a member of a batch. A nested batch must then not wait for the
+    thread pool, which its parent occupies."""
     return threading.current_thread().name.startswith(_THREAD_NAME)
 
 

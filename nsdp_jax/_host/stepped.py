@@ -32,7 +32,8 @@ def _blas_threads(structure: Structure) -> contextlib.AbstractContextManager[Any
 def run_stepped(
     computation: Computation, program: Program, operands: Any, platform: str = "cpu"
 ) -> Any:
-    """A problem that is marked sparse gets sparse functions, as long as its data keep it so."""
+    """Run a computation on NumPy. A problem that is marked sparse gets sparse functions, unless its
+    present data make it dense."""
     reuse_large_blocks()
     device = spare_cpu() if platform == "cpu" else None
     # The caller may be inside `jax.grad`, which must not trace these calls.

@@ -13,7 +13,8 @@ from .._numerics.probes import generic
 
 
 class Nonfinite(NamedTuple):
-    """What is NaN or infinite at a point. The last two have an entry for each constraint array."""
+    """What is NaN or infinite at a point. The last two fields have an entry for each constraint
+    array."""
 
     x: Array
     objective: Array

@@ -68,7 +68,7 @@ class Tests(NamedTuple):
 
 
 class Conflict(NamedTuple):
-    """The constraints c, weighted by their multipliers m."""
+    """The terms of Farkas's test: the constraints c, weighted by their multipliers m."""
 
     violation: Array  # -<c, m>
     slope: Array  # J' m

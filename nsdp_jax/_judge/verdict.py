@@ -82,8 +82,8 @@ def _examine_last(case: Case, last: Array, feasible: Array) -> tuple[Array, Arra
 
 
 def decide(case: Case, proposal: Proposal, algebra: Algebra | None, explains: bool) -> Verdict:
-    """Test the proposal, and give its status. With no `algebra`, curvature is not checked. Unless
-    the judge `explains`, the only statuses are `successful` and `stalled`."""
+    """Test the proposal, and give its status. With no `algebra`, curvature is not checked. If
+    `explains` is false, the only statuses are `successful` and `stalled`."""
     oracle, tol, claim, structure = case.oracle, case.tol, proposal.claim, case.oracle.structure
     at = oracle.at(proposal.x)
     units = with_local_floor(oracle, at, case.units, tol)

@@ -78,7 +78,7 @@ def _lower_rows(
 
 
 class _LargeBlock:
-    """A block with a dense K."""
+    """A block with so many nonzero places that its matrix K is formed as a dense one."""
 
     def __init__(self, entries: _Entries) -> None:
         enters = np.diff(entries.values.indptr) > 0

@@ -89,7 +89,8 @@ def gram_of_cones(rows: Cones, weights: Cones) -> Array:
 
 
 class WholeJacobian(DenseHessian):
-    """Every variable's derivative is rotated, and one matrix product gives J' C J."""
+    """The form that rotates every variable's derivative, and gets J' C J from one matrix
+    product."""
 
     def build(
         self, at: Evaluation, hessian: Array, form: QuadraticForm, factors: Factors

@@ -18,7 +18,8 @@ FORMS: dict[str, Callable[[Oracle, Evaluation], KKT]] = {
 
 
 def name_of_form(oracle: Oracle, may_eliminate: bool = False) -> str:
-    """A key of `FORMS`. A trust region needs every variable, so it may not eliminate."""
+    """The key in `FORMS` for this problem. The eliminated form is not used with a trust region,
+    which needs every variable."""
     if oracle.structure.sparse:
         return "sparse"
     if may_eliminate and oracle.structure.eliminated:

@@ -31,7 +31,7 @@ def heavy_rows(push: Push, pull: Pull, form: QuadraticForm) -> Operator:
 
 
 def by_products(structure: Structure, rows: Operator, like: Array) -> Array:
-    """The whole matrix, with every variable heavy."""
+    """The whole Schur complement, from one product with the constraints for each variable."""
     matrix = map_in_chunks(rows, xp.eye(like.size, dtype=like.dtype), chunk_size(structure))
     # If XLA fused the transpose into each use, it would read the matrix by columns several times.
     return materialised((matrix + matrix.T) / 2)
@@ -49,5 +49,6 @@ def term_sizes(places: Any, left: Array, right: Array) -> Array:
 
 
 def may_have_cancelled(matrix: Array, squared_sizes: Array) -> Array:
-    """The rows that must be found again by products."""
+    """The rows of the Schur complement that may have lost digits by cancellation, and so must be
+    found again by products."""
     return ~(eps(matrix) ** _DIGITS * squared_sizes <= diagonal(matrix))

@@ -49,7 +49,8 @@ def may_use_whole_jacobian(solver: Solver, structure: Structure) -> bool:
 
 
 def _prefers_products(structure: Structure) -> bool:
-    """Whether f may curve in all entries of large matrices. Splitting is then the quickest."""
+    """Whether f may be curved in all entries of large matrices. ADMM and matrix-free steps are then
+    quicker than a factor."""
     large = not (dense_is_affordable(structure) or structure.sparse or structure.eliminated)
     return large and _is_defined_outside_cones(structure) and may_be_projection(structure)
 

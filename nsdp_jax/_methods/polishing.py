@@ -20,7 +20,8 @@ def absolute_tolerances(value: Array, tol: float) -> tuple[Array, Array]:
 
 
 def gap_tolerance(structure: Structure, value: Array, tol: float) -> Array:
-    """A large problem's sums run over thousands of entries, so it has only the relative test."""
+    """The tolerance for the duality gap. A large problem has only the relative test, since its sums
+    run over thousands of entries."""
     return tol * value if structure.is_large else absolute_tolerances(value, tol)[0]
 
 

@@ -79,7 +79,8 @@ def as_judged(verdict: Verdict) -> Judged:
 
 
 def recorded(task: Task, state: StageState, verdict: Verdict) -> Judged:
-    """The verdict; but an earlier `acceptable` point stays unless this one is lower."""
+    """The verdict to return: the new one, unless an earlier point was `acceptable` and the new
+    point is not lower."""
     earlier, result = state.judged, verdict.result
     own = BestPoint.of(verdict.found, xp.array(False))
     about_point = has_answer(result) | (result == CODE["locally_infeasible"])

@@ -39,7 +39,7 @@ class Task(NamedTuple):
 
 
 class Judged(NamedTuple):
-    """The point to return, and the judge's verdict."""
+    """The point to return, and its status."""
 
     best: BestPoint
     result: Array

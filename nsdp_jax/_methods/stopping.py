@@ -50,12 +50,13 @@ class BestPoint(NamedTuple):
         return xp.where(self.violation == 0, self.objective, xp.inf)
 
     def is_acceptable(self, tol: float) -> Array:
-        """Feasible, and nearly stationary and complementary."""
+        """Whether the point is feasible, and nearly stationary and complementary."""
         return (self.violation == 0) & (self.loose_error <= acceptable_error(tol))
 
     def _rank(self, tol: float) -> Array:
-        """f, less its allowed error if the point is acceptable. An unacceptable point replaces it
-        only by being lower than that."""
+        """The key by which points are compared: f, less its allowed error if the point is
+        acceptable. So an unacceptable point replaces an acceptable one only if it is lower by more
+        than that error."""
         allowed = acceptable_error(tol) * self.scales.value
         return self.objective - xp.where(self.is_acceptable(tol), allowed, 0)
 

@@ -105,6 +105,7 @@ def has_diverged(x: Array, objective: Array, start_objective: Array, units: Unit
 
 
 def has_grown(before: Array, after: Array, units: Units) -> Array:
-    """Whether a far variable has doubled, as where the infimum is not attained."""
+    """Whether some variable is far beyond its typical size and has doubled, as happens where the
+    infimum is not attained."""
     least = xp.maximum(2 * xp.abs(before), _FAR * units.typical)
     return xp.any(xp.abs(after) > least)

@@ -29,7 +29,7 @@ _SCALAR, _DIAGONAL, _FULL = range(3)
 
 
 class _Term(NamedTuple):
-    """What is known of one array."""
+    """What tracing has proved about one intermediate array."""
 
     name: Any  # an identifier. Terms with equal names are equal arrays
     degree: int  # the polynomial degree in x; 3 if it is unknown

@@ -160,7 +160,8 @@ class HostFunctions:
         self._sparse = matrix, matrix.T.tocsr()
 
     def keep_hessian(self, matrix: Any) -> None:
-        """The same for the Hessian of a quadratic f, unless the matrix is None."""
+        """Take all later products with the Hessian of a quadratic f from this sparse matrix, unless
+        it is None."""
         self._sparse_objective = matrix
 
     @property

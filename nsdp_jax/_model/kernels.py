@@ -14,7 +14,7 @@ from .._numerics.quartic import cube_differences
 
 
 class Quartic(NamedTuple):
-    """The paper's [-t]_+^4 / 4."""
+    """The paper's kernel psi(t) = [-t]_+^4 / 4."""
 
     def value(self, t: Array) -> Array:
         return xp.maximum(-t, 0) ** 4 / 4

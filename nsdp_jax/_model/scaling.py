@@ -36,7 +36,8 @@ _SECANT = 0.1
 
 
 class Units(NamedTuple):
-    """Sizes found at the start, and kept."""
+    """The sizes of the variables and the functions that are found at the start, and kept for the
+    whole run."""
 
     typical: Array  # how far each variable can be expected to move
     natural: Array  # the size that the problem's constants give it, so that zero has a scale
@@ -48,7 +49,8 @@ class Units(NamedTuple):
 
     @property
     def floor(self) -> Array:
-        """The least size in a test. It is at most 1, so no test is looser than an absolute one."""
+        """The least size of each variable in a test. It is at most 1, so that no relative test is
+        looser than an absolute one."""
         return xp.minimum(self.natural, 1)
 
     def without_objective(self) -> "Units":
@@ -57,7 +59,7 @@ class Units(NamedTuple):
 
 
 class Scales(NamedTuple):
-    """Sizes at one point."""
+    """The sizes of the variables and the functions at one point."""
 
     variables: Array
     rows: Cones  # the size of each equation, and of each row of each matrix
@@ -69,7 +71,7 @@ class Scales(NamedTuple):
 
 
 def _directions(x: Array) -> Array:
-    """Rows u with sum(u u') about the identity."""
+    """Probe vectors u, as rows, for which sum(u u') is about the identity."""
     if x.size <= 2 * PROBES:
         return xp.eye(x.size, dtype=x.dtype)
     return probes(PROBES, x.shape, x.dtype)

@@ -91,12 +91,13 @@ class Structure:
 
     @property
     def has_exact_model(self) -> bool:
-        """Whether it is a quadratic under linear equations, which one Newton step solves."""
+        """Whether the problem is a quadratic under linear equations, which one Newton step
+        solves."""
         return self.quadratic_objective and self.affine_constraints and not self.shapes.stacks
 
     @property
     def is_conic(self) -> bool:
-        """Whether it has cones, affine constraints and a quadratic f, convex or not."""
+        """Whether the problem has cones, affine constraints and a quadratic f, convex or not."""
         return self.quadratic_objective and self.affine_constraints and bool(self.kinds)
 
     @functools.cached_property
@@ -105,7 +106,8 @@ class Structure:
 
     @functools.cached_property
     def is_large(self) -> bool:
-        """Whether it has hundreds of variables and of constraints, so that its sums are long."""
+        """Whether the problem has hundreds of variables and of constraints, so that errors add up
+        in its sums."""
         return min(self.size, sum(array.shape[0] for array in self.shapes.arrays)) >= _LARGE
 
     @property

@@ -12,7 +12,8 @@ _MEMORY = 10
 
 
 class Anderson(NamedTuple):
-    """The last few images and residuals, as rings, and the residuals' inner products."""
+    """The last few images and residuals of the iteration, in ring buffers, and the residuals' inner
+    products."""
 
     images: Array
     residuals: Array

@@ -189,7 +189,8 @@ def outer(v: Array) -> Array:
 
 
 def diagonal(a: Array) -> Array:
-    """The diagonal of each matrix. Its transpose is a pad, where `xp.diagonal` scatters."""
+    """The diagonal of each matrix. Its derivative's transpose compiles to a pad, where that of
+    `xp.diagonal` compiles to a slow scatter."""
     if is_stepped():
         return a.diagonal(0, -2, -1)
     order = a.shape[-1]

@@ -21,7 +21,7 @@ _deadline = contextvars.ContextVar("deadline", default=math.inf)
 
 
 class OutOfTime(Exception):
-    """A stepped loop was about to go on past the deadline."""
+    """Raised when a stepped loop is about to run past the deadline."""
 
 
 @contextlib.contextmanager

@@ -31,7 +31,8 @@ def derivative(f: Scalar) -> Scalar:
 
 
 def _choose(rise: Array, gap: Array, noise: Array, mean: Array) -> Array:
-    """rise / gap, or `mean` if the `noise` in the rise covers their difference."""
+    """The quotient rise / gap; or the quadrature `mean`, if they differ by no more than the `noise`
+    in the rise explains."""
     close = (gap == 0) | (jnp.abs(rise - mean * gap) <= noise)
     return jnp.where(close, mean, rise / jnp.where(close, 1, gap))
 

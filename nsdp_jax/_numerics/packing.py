@@ -33,7 +33,8 @@ class ArrayType(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Packing:
-    """`library` is NumPy or `jax.numpy`. The arrays and the vectors may share leading axes."""
+    """Packs arrays of these types into one vector for each dtype. `library` is NumPy or
+    `jax.numpy`. The arrays and the vectors may share leading axes."""
 
     types: tuple[ArrayType, ...]
 

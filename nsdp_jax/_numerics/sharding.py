@@ -22,7 +22,8 @@ def _varying(a: Array, axes: frozenset[Any]) -> Array:
 
 @jax.custom_batching.custom_vmap
 def _plain(a: Array) -> Array:
-    """An exported function's result has the type that it was exported with."""
+    """The same array, with a type that has no mesh axes. It passes through an exported function,
+    whose result has the type that it was exported with."""
     export = jax.export.export(jax.jit(lambda a: a), platforms=("cpu", "cuda", "rocm", "tpu"))
     return export(jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=jax.typeof(a).weak_type)).call(a)
 

@@ -166,7 +166,8 @@ class Reading:
         return self._added(Operation(expression, source=len(self.sources) - 1), *key)
 
     def _read(self, expression: Any, side: int, in_objective: bool) -> int:
-        """`in_objective` is whether the objective is affine in it."""
+        """Read an expression into operations. `in_objective` says whether the objective is affine
+        in that expression."""
         key = id(expression), side, in_objective
         if key not in self._known:
             self._known[key] = self._read_anew(expression, side, in_objective), expression

@@ -22,7 +22,8 @@ def raised(value: Array) -> Array:
 
 
 class Statement:
-    """The rules run once without `given`, to find the new variables and their starts."""
+    """Collects the variables and the cones that the atoms' rules add. The rules first run without
+    `given`, to find the new variables and their starts."""
 
     def __init__(self, given: list[Array] | None) -> None:
         self._given = None if given is None else iter(given)

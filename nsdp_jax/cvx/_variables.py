@@ -90,7 +90,8 @@ class Unknown:
         return implied + ([variable <= high] if isinstance(high, cp.Expression) else [])
 
     def default(self, nonzero: bool, positive: bool, rng: np.random.Generator) -> np.ndarray:
-        """I for a symmetric matrix, and else 0, unless that could be a saddle or a pole."""
+        """The default start: I for a symmetric matrix, and else 0, unless that could be a saddle or
+        a pole."""
         variable, shape = self.variable, self.variable.shape
         if is_symmetric(variable) and variable.ndim > 1:
             return np.broadcast_to(np.eye(shape[-1]), shape) * (

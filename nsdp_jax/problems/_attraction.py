@@ -39,7 +39,8 @@ def _basis(n: int, count: int) -> Any:
 
 
 def _shared_entries(basis: Any) -> np.ndarray:
-    """Where another entry of a Gram matrix, besides the mirrored one, has the same monomial."""
+    """A mask of the entries of a Gram matrix whose monomial also belongs to another entry, besides
+    the mirrored one."""
     products = (np.array(basis)[:, None] + basis).reshape(len(basis) ** 2, -1)
     _, places, counts = np.unique(products, axis=0, return_inverse=True, return_counts=True)
     return counts[places].reshape(len(basis), -1) > 2 - np.eye(len(basis))
@@ -89,7 +90,8 @@ def _rounding(x: Tree, args: Tree, V: Polynomial, grams: Tree) -> Tree:
 
 
 def _certificates(x: Tree, args: Tree) -> Interior:
-    """V, and -dV/dt - s (1 - V) for a sum of squares s: so V falls wherever it is at most 1."""
+    """The polynomials that must be sums of squares: V, and -dV/dt - s (1 - V) for a sum of squares
+    s. V then falls wherever it is at most 1."""
     V, field = Polynomial(args["change"] @ x["V"].coefficients, x["V"].exponents), args["field"]
     s = _weighted_square(x["multiplier"], args["weights"]["multiplier"], len(field))
     squares = {"positive": V, "falling": -_rate(V, field) - s * (1 - V)}

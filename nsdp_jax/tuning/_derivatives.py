@@ -156,8 +156,8 @@ class Sensitivity:
         return list(map(loosened, blocks)) if each.is_limit else blocks
 
     def _balance_feedthrough(self) -> None:
-        """Add the terms of the H2 norms' equations, whose multipliers balance the slope that is
-        left."""
+        """Add the terms of the equations that keep each H2 norm's feedthrough at 0. Their
+        multipliers balance the remaining gradient."""
         point, task, equations = self._point, self._point.task, self._chart.equations
         free = (task.family.low < point.theta) & (point.theta < task.family.high)
         slope = np.tensordot(task.family.first(point.theta), self._gradients.sum(0), 2)

@@ -67,7 +67,8 @@ def _as_gain(matrices: Any, ncon: int, nmeas: int, discrete: bool) -> jax.Array:
 
 
 class Parameters:
-    """theta holds the entries whose bounds differ. `start` is theta at the user's start."""
+    """The user's parameters as a flat vector theta, which holds the entries whose two bounds
+    differ. `start` is theta at the user's start."""
 
     def __init__(
         self, start: PyTree, bounds: Any, controller: Callable[[PyTree], Any], *form: Any

@@ -79,7 +79,7 @@ class SymbolicFactor:
 
 
 class Workspace:
-    """One solve's numeric factor. It holds one matrix at a time."""
+    """The numeric LDL' factor of one solve. It holds the factor of one matrix at a time."""
 
     def __init__(self, symbolic: SymbolicFactor) -> None:
         self.symbolic, self._held = symbolic, None

@@ -21,7 +21,7 @@ _PARTS = 4
 
 
 class NotSparse(Exception):
-    """A sparse factor would cost more than another way."""
+    """Raised when a sparse factor would cost more than a dense one or than matrix-free steps."""
 
 
 class Products(NamedTuple):

@@ -265,7 +265,8 @@ class CentralPath:
         )
 
     def _tested(self, it: ConicIterate) -> ConicIterate:
-        """Make the judge's first-order tests, and the absolute ones."""
+        """Make the relative first-order tests of `_judge`, and the absolute tests of
+        `polishing.py`."""
         at, multipliers, units = it.point.at, it.point.multipliers, self.units
         found = assess(self.oracle, at, Multipliers.of(multipliers, units.rows), units, self.tol)
         absolute = absolute_tests(self.oracle.structure, at, found, self.tol)

@@ -55,8 +55,8 @@ class Direction(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class NewtonEquations:
-    """The module's equations at one point. A vector v holds dx and then -dy, which makes them
-    symmetric."""
+    """The Newton equations of this module's docstring, at one point. A vector v holds dx and then
+    -dy, which makes them symmetric."""
 
     push: Operator  # dx -> J dx
     pull: Operator  # dm -> J' dm
@@ -104,7 +104,7 @@ class NewtonEquations:
 
     @functools.cached_property
     def _z(self) -> Array:
-        """m, with 0 for the equations."""
+        """The multipliers m, with 0 for the equations."""
         return self.cones.with_equations(self.cones.equations(self.s), self.m)
 
     @functools.cached_property
@@ -113,7 +113,7 @@ class NewtonEquations:
 
     @functools.cached_property
     def _effect(self) -> Array:
-        """<r_p, dm> = <this, v> + <r_p, t>, if dz = t - W J dx."""
+        """The vector e for which <r_p, dm> = <e, v> + <r_p, t>, if dz = t - W J dx."""
         return -xp.concatenate([self.pull(self._responded), self.cones.equations(self.primal)])
 
     @functools.cached_property

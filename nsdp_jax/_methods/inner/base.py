@@ -31,7 +31,7 @@ class StepProposal(NamedTuple):
 class Inner(Protocol):
     @property
     def second_order(self) -> bool:
-        """Whether it predicts its reduction and can check curvature."""
+        """Whether the inner method predicts its reduction and can test the curvature."""
 
     def init(self, at: Evaluation) -> Any:
         """The state that the method carries from step to step."""

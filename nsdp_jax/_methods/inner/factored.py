@@ -52,8 +52,8 @@ class JacobianChangeMetric(NamedTuple):
 
 
 def tracks_curvature(structure: Structure) -> bool:
-    """Whether the metric includes `JacobianChangeMetric`. That is a dense matrix, so a sparse
-    factor cannot."""
+    """Whether the trust region's metric includes `JacobianChangeMetric`. That is a dense matrix, so
+    it is left out with a sparse factor."""
     return not (structure.affine_constraints or structure.sparse)
 
 

@@ -103,7 +103,8 @@ class BarrierStart:
         return congruence, point, relaxed
 
     def _centred(self, point: MeritPoint, mu: Array, widths: list[Array]) -> Duals:
-        """y = 0, and Z = mu |G|^-1 where that is at most mu / delta."""
+        """Multipliers on the central path: y = 0, and Z = mu |G|^-1 where that is at most mu /
+        delta."""
         pairs = zip(point.spectra, widths, strict=True)
         spectra = tuple(mu / xp.maximum(xp.abs(t), width) for t, width in pairs)
         return Duals(xp.zeros_like(point.at.values.eq), spectra, point.vectors)
@@ -168,7 +169,8 @@ class BarrierStart:
         return tuple(RelaxedBarrier(w, reach * xp.where(c, fraction, 1) + 2 * w) for w, c in pairs)
 
     def _resumed(self, point: MeritPoint, warm: WarmStart) -> tuple[Array, list[Array], Duals]:
-        """mu, and delta = mu / lambda_max(Z), at which the kernel implies the old multipliers."""
+        """The mu of a warm start, and the delta = mu / lambda_max(Z) at which the kernel implies
+        the old multipliers."""
         units, (y, stacks, _), values = self.units, warm.multipliers, point.at.values
         products = (
             xp.sum((z * g).reshape(len(g), -1), -1)

@@ -34,7 +34,7 @@ class PenaltyMemory(NamedTuple):
 
 
 def _violation(point: MeritPoint) -> Array:
-    """u = max(|g|, |[-G]_+|)."""
+    """The paper's violation u = max(|g|, |[-G]_+|)."""
     squares = total(xp.maximum(-t, 0) ** 2 for t in point.spectra)
     return xp.maximum(norm(point.at.values.eq), xp.sqrt(squares))
 

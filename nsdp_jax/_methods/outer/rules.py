@@ -111,22 +111,22 @@ def superlinear_reduction(last: Array, review: Review) -> Array:
 
 
 def limited_by_tolerance(reduction: Array, review: Review) -> Array:
-    """Beyond the least reduction, m mu falls only to a fifth of its tolerance."""
+    """Limit the factor by which mu falls. Beyond `LEAST_REDUCTION`, the barrier gap m mu falls only
+    to a fifth of its tolerance."""
     needed = LEAST_REDUCTION * review.barrier_gap / review.gap_tolerance
     return xp.clip(needed, LEAST_REDUCTION, reduction)
 
 
 def limited_by_duality_gap(reduction: Array, review: Review) -> Array:
-    """m mu stays above <Z, [G]_+> / 1000, so that the iterate stays in a wide neighbourhood of the
-    path (Wright, 1997, chapter 5)."""
+    """Limit the factor by which mu falls, so that m mu stays above <Z, [G]_+> / 1000. The iterate
+    then stays in a wide neighbourhood of the central path (Wright, 1997, chapter 5)."""
     slack_part = review.found.duality_gap - review.found.infeasibility_cost
     return xp.clip(_LAG * review.barrier_gap / (slack_part + tiny(reduction)), 1, reduction)
 
 
 def waits_for_stationarity(review: Review) -> Array:
-    """Whether a slow subproblem has an acceptable gap, but not an acceptable gradient. Then mu
-    stays, since beside curved constraints a step's length is in proportion to the root of mu.
-    """
+    """Whether a slow subproblem has an acceptable gap, but not an acceptable gradient. Then mu is
+    not reduced, since near curved constraints a step's length is proportional to sqrt(mu)."""
     found, error = review.found, acceptable_error(review.tol)
     lagging = (found.loose_error > error) & (review.barrier_gap < error * found.scales.value)
     return lagging & (review.exit == Exit.SLOW) & (not review.structure.affine_constraints)
@@ -140,15 +140,16 @@ def damping_strength(order: int) -> float:
 
 
 def least_width(mu: Array, size: Array) -> Array:
-    """delta >= eps^(1/3) (mu / F)^(1/2). With no interior the quartic's curvature mu / delta^2
-    would otherwise grow until all other curvature is lost in its rounding.
-    """
+    """The lower bound eps^(1/3) (mu / F)^(1/2) on the kernel's width delta. If the constraints have
+    no interior, the quartic's curvature mu / delta^2 would otherwise grow until all other curvature
+    is lost in its rounding."""
     return eps(mu) ** (1 / 3) * xp.sqrt(xp.minimum(mu / size, 1))
 
 
 def width_towards_entry(width: Array, entry: Array) -> Array:
-    """delta falls up to five times further, to mu / lambda_max(Z), where the path enters the cone.
-    Among many matrices, the violation of one never shows in `violation_dominates`."""
+    """Reduce the width delta up to five times further, to mu / lambda_max(Z), at which the central
+    path enters the cone. Among many matrices, the violation of one is too small to trigger
+    `violation_dominates`."""
     return xp.clip(entry, width / LEAST_REDUCTION, width)
 
 
@@ -159,9 +160,9 @@ def diverged_in_cones_alone(equations: Array, limit: Array) -> Array:
 
 
 def shifts_equations(review: Review, tighten: Array) -> Array:
-    """Whether v = y, as in the method of multipliers. It waits until m mu < F / 10,000, or until
-    the penalty is tightened with m mu < F: earlier multipliers mostly balance the barrier.
-    """
+    """Whether the equations' shift v is set to their multipliers y, as in the method of
+    multipliers. That waits until m mu < F / 10,000, or until the penalty is tightened with m mu <
+    F, since earlier multipliers mostly balance the barrier."""
     gap, size = review.barrier_gap, review.found.scales.objective
     return (gap < SETTLED * size) | (tighten & (gap < size))
 
@@ -174,8 +175,9 @@ def size_for_equations(review: Review) -> Array:
 
 
 def first_equation_weight(weight: Array, residuals: Array, barrier_gap: Array) -> Array:
-    """In a large problem, <a, g^2> / 2 <= m mu at the start. Among thousands of cones, some would
-    block any step that the equations alone dictate."""
+    """The equations' first weight a. In a large problem it is limited so that <a, g^2> / 2 <= m mu
+    at the start, since among thousands of cones some would block any step that the equations alone
+    dictate."""
     return weight / xp.maximum(xp.sum(weight * residuals**2) / 2 / barrier_gap, 1)
 
 
@@ -189,8 +191,8 @@ def reach_of_curved_matrices(size_over_gap: Array, feasible_start: Array) -> Arr
 
 
 def renews_congruence(review: Review) -> Array:
-    """Whether T is updated to the rows' present sizes: while m mu > F / 1000. See
-    `congruence.py`."""
+    """Whether the row scaling T is updated to the rows' present sizes, which is while m mu > F /
+    1000. See `congruence.py`."""
     return review.barrier_gap > LARGE_GAP * review.found.scales.objective
 
 

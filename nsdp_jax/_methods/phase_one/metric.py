@@ -31,20 +31,21 @@ _OFFSET = 0.1
 
 
 class Placement(NamedTuple):
-    """One array's M. Entry by entry it is `constant` + `weights` entries[`places`]."""
+    """The metric M of one constraint array. Entry by entry it is `constant` + `weights` *
+    entries[`places`]."""
 
     constant: Array
     weights: Array
     places: Array
 
     def at(self, entries: Array) -> Array:
-        """`entries` are those of all the candidates, as one vector."""
+        """The value of M. `entries` are those of all the candidates, as one vector."""
         return self.constant + self.weights * entries[self.places]
 
 
 @dataclasses.dataclass(frozen=True)
 class Candidate:
-    """A `Symmetric` variable, as a stack."""
+    """A `Symmetric` variable that may serve as the metric, as a stack of matrices."""
 
     start: int  # the variable's first index in the flat x
     leaf: Leaf

@@ -90,7 +90,7 @@ def _lifted(oracle: Oracle, x: Array, units: Units) -> Array:
 
 
 def _held(x: Array, chosen: list[Candidate], used: list[Array]) -> Array:
-    """Which entries of x are in M."""
+    """Which entries of x belong to the variables in the metric M."""
     held = xp.zeros(x.shape, bool)
     for c, on in zip(chosen, used, strict=True):
         own = xp.repeat(on, c.leaf.size // c.count)
@@ -154,9 +154,9 @@ def _minimise_shift(
 
 
 def find_feasible_point(task: Task, state: StageState) -> StageState:
-    """Move the start to the point that is found. If there is none, the main loop begins with
-    restoration, from the nearest. But where t comes close to 0, the constraints may just have no
-    interior, and the start stays."""
+    """Move the start to the feasible point that phase one finds. If there is none, the main loop
+    begins with restoration, from the least violated point. But if t came close to 0, the
+    constraints may just have no interior, and the start is kept."""
     oracle, structure, units = task.oracle, task.structure, state.units
     x0 = _lifted(oracle, state.start.x, units)
     chosen, (metric, used) = candidates(structure), find_metric(oracle, x0, units)

@@ -90,7 +90,7 @@ class Geometry(NamedTuple):
 
 
 class Projection:
-    """The closed forms that a geometry gives."""
+    """The closed forms for x and Z as functions of y, for a problem with a given `Geometry`."""
 
     def __init__(self, oracle: Oracle, geometry: Geometry) -> None:
         self.oracle, (self.curvature, self.centre, self.scale, self.eq_curvature) = oracle, geometry

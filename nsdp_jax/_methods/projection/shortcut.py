@@ -24,7 +24,8 @@ def attempt(
     log: Log,
     usable: Array,
 ) -> tuple[Evaluation, Multipliers, Log, Projected]:
-    """Solve from the multipliers y. `Projected.solved` says if the closed forms hold there."""
+    """Solve the problem as a projection, starting from the multipliers y. `Projected.solved` says
+    whether the closed forms hold at the result."""
     geometry = Geometry.of(oracle, best.x)
     projection = Projection(oracle, geometry)
     wanted = usable & projection.is_worth_trying(best.x) & (max_steps > 0)

@@ -15,7 +15,8 @@ from .start import Start, find_start
 
 
 class Controller(NamedTuple):
-    """ds/dt = A s + B y, u = C s + D y. In discrete time the first gives the next s."""
+    """The controller ds/dt = A s + B y, u = C s + D y. In discrete time the first equation gives
+    the next s."""
 
     A: Any
     B: Any

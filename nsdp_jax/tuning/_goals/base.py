@@ -100,5 +100,5 @@ class Goal:
 
 
 def worst(measures: list[Measure]) -> float:
-    """The root of the greatest value."""
+    """The square root of the measures' greatest value."""
     return math.sqrt(max((measure.value for measure in measures), default=math.inf))

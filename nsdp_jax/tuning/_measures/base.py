@@ -17,7 +17,8 @@ class Setting(NamedTuple):
 
 
 class Measure:
-    """`value` is to be lowered, or kept below a level. For a norm it is the square."""
+    """A function of the closed loop, whose `value` is to be lowered or kept below a level. For a
+    norm it is the square."""
 
     loop: Any
     value: float = math.inf

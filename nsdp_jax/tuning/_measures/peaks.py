@@ -26,7 +26,7 @@ _ACCURACY = 2e-9
 
 
 def _by_pairs(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """left[:, k] @ right[:, l], with the axes (block, row, column, k, l)."""
+    """The products left[:, k] @ right[:, l], with the axes (block, row, column, k, l)."""
     m, n, r, _ = left.shape
     products = left.reshape(m, n * r, -1) @ right.swapaxes(1, 2).reshape(m, -1, n * r)
     return products.reshape(m, n, r, n, r).transpose(0, 2, 4, 1, 3)
@@ -74,7 +74,8 @@ class Peaks(Measure):
         return np.linalg.eigvalsh(T.conj().mT @ T)[:, -1]
 
     def _refined(self, w: np.ndarray, h: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Narrow brackets by parabolas through 1 / h, which are exact at a resonance."""
+        """Narrow each bracket of a peak by a parabola through 1 / (squared gain), which is exact at
+        a resonance."""
         rows = np.arange(len(w))[:, None]
         for _ in range(_ROUNDS):
             if np.all(h.min(1) > (1 - 1e-8) * h[:, 1]):
@@ -94,9 +95,8 @@ class Peaks(Measure):
         return w[:, 1], h[:, 1]
 
     def _crossings(self, level: float) -> np.ndarray:
-        """Frequencies among which are all where a singular value is `level`: the eigenvalues of a
-        Hamiltonian (Boyd, Balakrishnan and Kabamba, 1989), on the axis or not.
-        """
+        """Frequencies that include all those at which a singular value equals `level`. They come
+        from the eigenvalues of a Hamiltonian matrix (Boyd, Balakrishnan and Kabamba, 1989)."""
         A, B, _, C, _, D, *_ = self._plant
         even = (np.linalg.norm(C) / level / (np.linalg.norm(B) or 1)) ** 0.5 or 1
         B, C, D = B * even, C / level / even, D / level
@@ -156,7 +156,8 @@ class Peaks(Measure):
     def blocks(
         self, E: np.ndarray, level: float, earlier: np.ndarray | None
     ) -> list[QuadraticBlocks]:
-        """T*T / level on its leading singular vectors, at frequencies that drift with the step."""
+        """The expansion of T*T / level on its leading singular vectors, at frequencies that move
+        with the step."""
         w, moving = self._chosen(level, np.zeros(0) if earlier is None else earlier)
         T, L, R, G = self.loop.ports(self._norm, w, 2)
         values, V = np.linalg.eigh(adjoint(T[0]) @ T[0] / level)
@@ -188,7 +189,8 @@ class Peaks(Measure):
         ]
 
     def _drift(self, w: np.ndarray, values: np.ndarray, F: Any, Y: Any, exact: bool) -> np.ndarray:
-        """dw / dd, for the greatest eigenvalue to stay stationary in w."""
+        """The derivative dw / dd of a peak's frequency, which keeps the greatest eigenvalue
+        stationary in w."""
         gaps = np.maximum(values[:, :1] - values[:, 1:], 1e-9)[..., None]
         row = (Y[:, 0, 0, -1] + np.sum(F[:, 1:, 0, -1:].conj() * F[:, 1:, 0] / gaps, 1)).real
         width = np.abs(1j * w[:, None] - self.loop.continuous_poles).min(1)

@@ -107,7 +107,8 @@ def _unmoved(poles: np.ndarray, fixed: np.ndarray) -> np.ndarray:
 
 
 class Region(Measure):
-    """`value` is at most 1 if the poles are inside. Those that match `fixed` ones are left out."""
+    """The measure for a region of poles. `value` is at most 1 if the poles are inside. Poles that
+    match `fixed` ones are left out."""
 
     def __init__(self, loop: FeedbackLoop, decay: float, damping: float, setting: Setting) -> None:
         self.loop, self._least_decay, self._least_damping = loop, decay, damping

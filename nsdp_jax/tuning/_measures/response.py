@@ -151,7 +151,7 @@ class StepResponse:
         return Taylor(c @ state, np.tensordot(E, gradient, 2), second, gradient)
 
     def expanded_limit(self, E: np.ndarray) -> Taylor:
-        """y_inf under the gain E."""
+        """The expansion of the final value y_inf in the change E of the gain."""
         A, b, B, c, C, _, d12, d21 = self._closed.plant
         right, left = d21[:, 0] - C @ self._first, np.linalg.solve(A, B)
         row, G = d12[0] - c[0] @ left, self._closed.D22 - C @ left

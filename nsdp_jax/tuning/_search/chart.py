@@ -86,7 +86,8 @@ def loosened(blocks: QuadraticBlocks) -> QuadraticBlocks:
 
 
 class Chart:
-    """theta + basis d + bend[d, d] keeps the feedthrough at zero, to second order."""
+    """Local coordinates d about a design. The parameters theta + basis d + bend[d, d] keep the H2
+    norms' feedthrough at zero, to second order."""
 
     def __init__(self, point: DesignPoint) -> None:
         self.point, theta, task = point, point.theta, point.task

@@ -51,7 +51,8 @@ def penalised_step(model: ModelProblem, radius: float, penalty: float) -> tuple[
 
 
 def _gain_diverges(reductions: list[float], sizes: list[float]) -> bool:
-    """Whether the gain has grown over the last steps, which lowered the objective only a little."""
+    """Whether the controller's gain has grown over the last steps, while they lowered the objective
+    only a little."""
     if len(reductions) <= _LONG_WINDOW:
         return False
     return (

@@ -20,7 +20,8 @@ _DECAY = 1e-3
 
 
 class GainSpace(NamedTuple):
-    """Parameters centre + basis phi, mirrored into their bounds, with phi in natural units."""
+    """Coordinates phi for a search. The parameters are centre + basis phi, reflected into their
+    bounds, and phi is in the units of `natural_gains`."""
 
     task: TuningProblem
     centre: np.ndarray
@@ -44,7 +45,8 @@ class GainSpace(NamedTuple):
         return cls(task, centre, basis, origin, np.tensordot(basis.T, first, 1))
 
     def _mirrored(self, phi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The parameters, and the sign of their change. Clipping would leave no slope."""
+        """The parameters reflected into their bounds, and the sign of their change. Clipping them
+        would leave no gradient."""
         theta, low, high = self.centre + self.basis @ phi, *self.task.family[-2:]
         mirrored = np.where(
             theta < low, 2 * low - theta, np.where(theta > high, 2 * high - theta, theta)
@@ -59,7 +61,7 @@ class GainSpace(NamedTuple):
         return self.task.family.gain(self.parameters(phi))
 
     def slope(self, phi: np.ndarray, gradient: np.ndarray) -> np.ndarray:
-        """A gradient in K, as one in phi."""
+        """Convert a gradient in K to one in phi."""
         first = self.task.family.first(self.parameters(phi))
         return (self._mirrored(phi)[1] * np.tensordot(first, gradient, 2)) @ self.basis
 
@@ -106,7 +108,8 @@ def random_static(
 def random_dynamic(
     design: System, space: GainSpace, order: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """phi for stable controller states, weakly coupled. Uncoupled ones would have no gradient."""
+    """The phi of a random controller with stable, weakly coupled states. Uncoupled states would
+    have no gradient."""
     K = natural_gains(design) * rng.normal(size=space.origin.shape) * 10 ** rng.uniform(-2, 0)
     # The controller's poles start at or above the plant's speed, since a pole that starts slow
     # tends to stay slow and to have little effect.
@@ -116,7 +119,8 @@ def random_dynamic(
 
 
 def random_nearby(space: GainSpace, rng: np.random.Generator) -> np.ndarray:
-    """phi for parameters within a factor of 20 of the centre's, or of natural size for a 0."""
+    """The phi of random parameters within a factor of 20 of the centre's. One that is 0 at the
+    centre gets its natural size."""
     size, (low, high) = len(space.centre), space.task.family[-2:]
     natural = np.abs(space.basis).sum(1) * rng.normal(size=size) * 10 ** rng.uniform(-2, 0.5)
     scaled = space.centre * 10 ** rng.uniform(-1.3, 1.3, size)

@@ -84,7 +84,7 @@ class _BlockCone:
         self.S, self.Z = (vectors * v @ vectors.conj().mT for v in (values, mu / values))
 
     def curved(self, d: np.ndarray) -> np.ndarray:
-        """Half the change that a step d makes in J."""
+        """Half the change that a step d makes in the blocks' Jacobian J."""
         assert self.second is not None
         return (self.second.reshape(-1, len(d)) @ d).reshape(len(self.value), -1)
 
@@ -96,7 +96,7 @@ class _BlockCone:
             self.J[:, :-2] += 2 * bend
 
     def newton_matrix(self) -> np.ndarray:
-        """Its part of J' W J, and of the Lagrangian's Hessian."""
+        """These blocks' part of J' W J, and of the Lagrangian's Hessian."""
         both, n = np.array([self.S, self.Z]), self.J.shape[1]
         self.roots = (
             both.real**-0.5 if self.shape[1] == 1 else np.linalg.inv(np.linalg.cholesky(both))
@@ -174,7 +174,8 @@ class _Residuals(NamedTuple):
 def _advance(
     cones: list[_BlockCone], at: _Residuals, x: np.ndarray, bend: Any, least: float
 ) -> Any:
-    """One step towards a duality gap of no less than `least`: x, and whether it was Newton's."""
+    """Take one step towards a duality gap of no less than `least`. Gives the new x, and whether the
+    Newton matrix needed no shift."""
     order, gap = sum(c.S[..., 0].size for c in cones), at.s @ at.z
     factor, convex = _factorised(sum(c.newton_matrix() for c in cones) + np.diag(bend), gap / order)
     stacks: Any = cones

@@ -22,7 +22,8 @@ _REGULARISATION = 1e-3
 def _regulator(
     A: np.ndarray, B: np.ndarray, C: np.ndarray, D: np.ndarray, discrete: bool
 ) -> np.ndarray:
-    """The LQR gain for the output C x + D u, regularised so that a singular one has a gain too."""
+    """The LQR gain for the output C x + D u, regularised so that a singular problem has a gain
+    too."""
     Q = C.T @ C + REGULARISATION * (np.sum(C**2) or 1) / len(A) * np.eye(len(A))
     cheapest = np.sum(B**2, 0) * np.trace(Q) / (np.sum(A**2) or 1)
     R = D.T @ D + REGULARISATION * np.diag(np.where(cheapest > 0, cheapest, 1))
@@ -146,7 +147,8 @@ def central_hinf(design: System) -> Matrices:
 
 
 def fitted(controller: Matrices, design: System, order: int) -> np.ndarray:
-    """K for a controller of this plant, balanced, and then cut or padded to this order."""
+    """The gain matrix K of a given controller, after it is balanced, and then truncated or padded
+    to this order."""
     A, B, C, D = controller
     T = balancing(design._replace(plant=Plant(A, B, B, C, C, None, None, None)))
     inverse, kept = np.linalg.inv(T), slice(min(order, len(A)))

@@ -96,7 +96,8 @@ class Search:
 
     @functools.cached_property
     def _shifted_for_decay(self) -> list[System]:
-        """The plants for a bound on the decay, if there is one."""
+        """The plants shifted by the decay rate that a `Poles` goal requires, or none if there is no
+        such goal."""
         task = self.task
         decay = max((r.goal.decay for r in task.limits if isinstance(r.goal, Poles)), default=0)
         parts = [movable_part(plant)[0] for plant in task.plants] if decay else []

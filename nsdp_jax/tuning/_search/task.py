@@ -182,7 +182,7 @@ class DesignPoint:
 
     @property
     def missed(self) -> list[int]:
-        """The places in `task.limits` of those that do not hold as the user gave them."""
+        """The indices in `task.limits` of the limits that do not hold as the user gave them."""
         rows = enumerate(zip(self.task.limits, self.rows[1:], strict=True))
         return [i for i, (limit, row) in rows if not all(map(limit.goal.holds, row))]
 

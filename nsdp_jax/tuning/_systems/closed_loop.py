@@ -14,7 +14,7 @@ _ACCURACY, _ITERATION_LIMIT = 1e-9, 100
 
 
 def cayley(A: Any, B: Any, C: Any, D: Any) -> tuple[Any, Any, Any, Any]:
-    """The system in s = (z - 1) / (z + 1), for an A that stands for A - I."""
+    """The Cayley transform: the system in s = (z - 1) / (z + 1), for an A that stands for A - I."""
     inverse = np.linalg.inv(2 * np.eye(len(A)) + A)
     return A @ inverse, 2**0.5 * inverse @ B, 2**0.5 * C @ inverse, D - C @ inverse @ B
 
@@ -37,7 +37,7 @@ class ClosedLoop(NamedTuple):
 
     @property
     def h2_norm(self) -> float:
-        """Infinite if the loop is unstable or D is not zero."""
+        """The H2 norm. It is infinite if the loop is unstable or D is not zero."""
         if not self.stable or self.D.any():
             return np.inf
         A, B, C = _balanced(self)

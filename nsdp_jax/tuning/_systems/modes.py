@@ -40,7 +40,7 @@ class Lyapunov:
 
 
 def growth(poles: np.ndarray, discrete: bool) -> np.ndarray:
-    """How fast each mode grows. It is negative for a stable one."""
+    """The growth rate of each mode. It is negative for a stable one."""
     return np.abs(poles) - 1 if discrete else poles.real
 
 
@@ -100,7 +100,8 @@ def gramian_coordinates(X: np.ndarray, C: np.ndarray) -> tuple[np.ndarray, np.nd
 
 
 def balancing(design: System) -> np.ndarray:
-    """Coordinates T x in which the states are as easy to drive as to see, the easiest first."""
+    """Balanced coordinates T x, in which the controllability and observability Gramians are equal
+    and diagonal, with the greatest entry first."""
     A = design.motion(design.plant.A)
     shifted = A - (max(np.linalg.eigvals(A).real.max(), 0) + rate(design)) * np.eye(len(A))
     T = np.diag(1 / lapack.dgebal(A, scale=1)[3])

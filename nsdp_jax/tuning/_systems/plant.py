@@ -97,7 +97,7 @@ class System(NamedTuple):
         return xp.linalg.solve(xp.eye(len(K), dtype=K.dtype) - K @ self.D22, K)
 
     def pulled_back(self, K: np.ndarray, slope: np.ndarray) -> np.ndarray:
-        """A gradient in the effective gain, as one in K."""
+        """Convert a gradient in the effective gain to one in K."""
         if self.D22 is None:
             return slope
         effective = self.effective(K)
@@ -129,7 +129,8 @@ def split(system: Any, ncon: int, nmeas: int, discrete: bool = False) -> System:
 
 
 def from_matrices(*matrices: Any) -> tuple[Plant, Any]:
-    """The plant and D22, the ninth. If any matrix has a leading axis, then all get it."""
+    """The plant from eight matrices, and D22 from the ninth. If any matrix has a leading axis, then
+    all get it."""
     given = dict(zip((*Plant._fields, "D22"), matrices, strict=True))
     if missing := [name for name in Plant._fields if given[name] is None]:
         raise TypeError(

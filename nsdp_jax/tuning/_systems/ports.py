@@ -69,7 +69,8 @@ Signal = dict[Any, float]
 
 
 def _named(name: str, labels: Sequence[str]) -> list[int]:
-    """A name also stands for all the entries of a vector signal, as "y" does for "y[0]"."""
+    """The indices of the signals with this name. A name also stands for all the entries of a vector
+    signal, as "y" does for "y[0]"."""
     entry = re.compile(re.escape(name) + r"(\[\d+\])?")
     return [index for index, label in enumerate(labels) if entry.fullmatch(label)]
 
@@ -160,7 +161,8 @@ class Ports:
         return Channel((disturbance,), (output,))
 
     def factors(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """L, R and Q. The weights' states follow the plant's, and new signals follow w and z."""
+        """The L, R and Q of this module's docstring. The weights' states follow the plant's, and
+        new signals follow w and z."""
         n, w, z, m = self._n, self._w, self._z, len(self._states)
         own_rows = lambda start, count: [{("row", start + i): 1} for i in range(count)]
         rows: list[Any] = [*own_rows(0, n), *self._states, *own_rows(n, z), *self._outputs]

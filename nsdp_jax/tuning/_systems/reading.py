@@ -19,7 +19,8 @@ def is_system(value: Any) -> bool:
 
 
 def common_step(steps: Sequence[Any]) -> Any:
-    """The one `dt` that fits them all. None fits any, and True any that is positive."""
+    """The one time step that fits all the given ones. None fits any step, and True fits any that is
+    positive."""
     for dt in steps:
         if dt is not None and not (np.ndim(dt) == 0 and np.isreal(dt) and 0 <= dt < np.inf):
             raise ValueError(f"`dt` must be 0, a positive time step or True, not {dt!r}.")

@@ -37,7 +37,8 @@ class Realisation(NamedTuple):
 
 
 def _in_delta(coefficients: np.ndarray) -> np.ndarray:
-    """p(1 + delta), in exact arithmetic, since nearly all digits cancel."""
+    """The coefficients of p(1 + delta), found in exact arithmetic, since nearly all their digits
+    cancel."""
     rising = [Fraction(float(c)) for c in coefficients[::-1]]
     shifted = (sum(math.comb(k, j) * c for k, c in enumerate(rising)) for j in range(len(rising)))
     return np.array(list(map(float, shifted)))[::-1]
