@@ -12,7 +12,7 @@ from .._model.oracle import Evaluation, Oracle
 from .._model.scaling import Units
 from .._numerics.arrays import all_finite
 from .._numerics.backend import xp
-from .._numerics.control import when_any
+from .._numerics.control import select, when_any
 from . import second_order
 from .descent import lower_point
 from .finiteness import Nonfinite
@@ -88,6 +88,14 @@ def decide(case: Case, proposal: Proposal, algebra: Algebra | None, explains: bo
     at = oracle.at(proposal.x)
     units = with_local_floor(oracle, at, case.units, tol)
     found = assess(oracle, at, proposal.multipliers, units, tol)
+    if algebra is None and not structure.affine_constraints:
+        # An optax optimiser steps in the user's units, so it cannot resolve a row whose terms are
+        # all far below `tol`. A point that is feasible only with the floors of the start is tested
+        # with those, and is at most `acceptable`.
+        coarse = assess(oracle, at, proposal.multipliers, case.units, tol)
+        unresolved = coarse.feasible & ~found.relative.feasible
+        units, found = select(unresolved, (case.units, coarse), (units, found))
+        claim = xp.where(unresolved & (claim == Claim.MINIMUM), Claim.APPROXIMATION, claim)
 
     # The claim is withdrawn if a size has overflowed, since every relative test would then pass.
     claim = xp.where(all_finite(found.scales) | (claim > Claim.APPROXIMATION), claim, Claim.NOTHING)

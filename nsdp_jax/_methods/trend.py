@@ -31,6 +31,7 @@ class Trend(NamedTuple):
     size_before: Array  # the variable's size before its `growth_steps`
     objective: Array
     least_relative_violation: Array  # the least relative violation since the last feasible point
+    least_absolute_violation: Array  # the same, in the user's units
     absolute_violation: Array
     duality_gap: Array
     least_dual_error: Array
@@ -41,7 +42,8 @@ class Trend(NamedTuple):
     @classmethod
     def start(cls, x: Array) -> "Trend":
         size, inf, none = xp.abs(x), xp.full((), xp.inf, x.dtype), xp.array(0)
-        return cls(size, xp.zeros(x.shape, int), size, inf, inf, inf, inf, inf, none, none, none)
+        growth = size, xp.zeros(x.shape, int), size
+        return cls(*growth, inf, inf, inf, inf, inf, inf, none, none, none)
 
     @property
     def is_growing(self) -> Array:
@@ -72,8 +74,16 @@ class Trend(NamedTuple):
         grew = (size > record) & (size > _FAR * units.typical)
         fell = lambda new, old: new < (1 - _CHANGE) * old
         relative_fell = fell(found.relative_violation, self.least_relative_violation)
+        # A row's size includes its own value, so the relative violation stays near 1 for as long as
+        # that value exceeds the row's other terms. Halving the violation also counts as progress.
+        relative_fell = relative_fell | (
+            found.absolute_violation < self.least_absolute_violation / 2
+        )
         absolute_fell = fell(found.absolute_violation, self.absolute_violation)
-        least = xp.minimum(found.relative_violation, self.least_relative_violation)
+        least = lambda new, old: xp.where(feasible, xp.inf, xp.minimum(new, old))
+        # While the slacks make up most of the duality gap, the barrier method lowers mu and does
+        # not raise the weight on the violation, so such a step is not counted.
+        opposed = 2 * found.infeasibility_cost >= found.duality_gap
 
         still = (
             xp.abs(found.objective - self.objective)
@@ -88,12 +98,17 @@ class Trend(NamedTuple):
             growth_steps=xp.where(grew, self.growth_steps + 1, 0),
             size_before=xp.where(grew, self.size_before, size),
             objective=found.objective,
-            least_relative_violation=xp.where(feasible, xp.inf, least),
+            least_relative_violation=least(found.relative_violation, self.least_relative_violation),
+            least_absolute_violation=least(found.absolute_violation, self.least_absolute_violation),
             absolute_violation=found.absolute_violation,
             duality_gap=found.duality_gap,
             least_dual_error=xp.minimum(self.least_dual_error, found.dual_error),
-            relative_stagnation=xp.where(feasible | relative_fell, 0, self.relative_stagnation + 1),
-            absolute_stagnation=xp.where(feasible | absolute_fell, 0, self.absolute_stagnation + 1),
+            relative_stagnation=xp.where(
+                feasible | relative_fell, 0, self.relative_stagnation + opposed
+            ),
+            absolute_stagnation=xp.where(
+                feasible | absolute_fell, 0, self.absolute_stagnation + opposed
+            ),
             idle_steps=xp.where(idle, self.idle_steps + 1, 0),
         )
 

@@ -4,6 +4,7 @@ import itertools
 
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 import scipy.optimize
 from helpers import assert_kkt, symmetric
@@ -139,3 +140,27 @@ def test_equations_that_pull_the_bounds_outside():
     for volumes in np.random.default_rng(0).normal(0.2, 0.06, (6, 5)):
         sol = nsdp.solve(problem, np.append(volumes, np.zeros(4)), compiled=False)
         assert sol.objective == pytest.approx(best, rel=1e-5)
+
+
+def _with_a_tiny_row(coupling):
+    """The minimum is at (1, coupling^2), where the last row's terms are far below tol = 1e-3."""
+
+    def matrix(x, _):
+        entry = coupling * x[0] ** 2
+        return jnp.array([[1 - x[0] ** 2, 0, 0], [0, 1, entry], [0, entry, x[1]]])
+
+    return nsdp.Problem(lambda x, _: (x[0] - 2) ** 2 + x[1] / 10, psd=matrix), jnp.array([0.1, 1])
+
+
+@pytest.mark.parametrize("coupling", [1e-3, 3e-4])
+def test_the_penalty_method_resolves_a_tiny_row(coupling):
+    sol = nsdp.solve(*_with_a_tiny_row(coupling), solver=nsdp.PenaltyMethod(tol=1e-3))
+    assert sol.status == "successful"
+    np.testing.assert_allclose(sol.x, [1, coupling**2], rtol=0.2)
+
+
+def test_optax_is_acceptable_if_it_violates_only_a_tiny_row():
+    solver = nsdp.AugmentedLagrangian(1e-3, optax.adam(1e-2))
+    sol = nsdp.solve(*_with_a_tiny_row(3e-4), solver=solver, max_steps=4000)
+    np.testing.assert_allclose(sol.x, [1, 0], atol=1e-3)
+    assert sol.status == ("successful" if sol.x[1] > 8e-8 else "acceptable")

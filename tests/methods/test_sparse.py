@@ -241,3 +241,9 @@ def test_an_answer_has_the_same_bits_whatever_ran_before(factors):
         nsdp.solve(problem, start, earlier)
         factors.clear()
         assert np.array_equal(nsdp.solve(problem, start, identity).x["x"], alone.x["x"]) and factors
+
+
+def test_a_small_violation_is_no_stall_while_mu_is_falling():
+    sol = nsdp.solve(*sparse_problems.convoy(3000).instance)
+    assert sol.status == "successful"
+    assert "restoration" not in sol.method and sol.stats.inner_steps < 100

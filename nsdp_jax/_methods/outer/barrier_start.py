@@ -163,7 +163,8 @@ class BarrierStart:
         return first._replace(memory=first.memory._replace(restarted=xp.array(True)))
 
     def _kernels(self, widths: list[Array], size_over_gap: Array) -> tuple[RelaxedBarrier, ...]:
-        fraction = rules.reach_of_curved_matrices(size_over_gap, self.ceiling < xp.inf)
+        narrowed = (self.ceiling < xp.inf) | self.structure.is_large
+        fraction = rules.reach_of_curved_matrices(size_over_gap, narrowed)
         reach = _REACH * self._extent
         pairs = zip(widths, self._curved_matrices, strict=True)
         return tuple(RelaxedBarrier(w, reach * xp.where(c, fraction, 1) + 2 * w) for w, c in pairs)

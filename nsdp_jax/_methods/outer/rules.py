@@ -181,13 +181,14 @@ def first_equation_weight(weight: Array, residuals: Array, barrier_gap: Array) -
     return weight / xp.maximum(xp.sum(weight * residuals**2) / 2 / barrier_gap, 1)
 
 
-def reach_of_curved_matrices(size_over_gap: Array, feasible_start: Array) -> Array:
+def reach_of_curved_matrices(size_over_gap: Array, applies: Array) -> Array:
     """The factor clip(F / (1000 m mu), 0.001, 1) on the reach of a curved matrix's kernel.
 
-    From a distant feasible start, the full barrier can move x into a valley along which f falls
-    only towards infinity. From any other start the factor is 1, which takes a third fewer steps.
+    It `applies` from a feasible start, where the full barrier can move x into a valley along which
+    f falls only towards infinity. It also applies to a large problem, which has no phase one, and
+    so may begin with a very large mu. Otherwise the factor is 1, which takes a third fewer steps.
     """
-    return xp.where(feasible_start, xp.clip(LARGE_GAP * size_over_gap, 0.001, 1), 1)
+    return xp.where(applies, xp.clip(LARGE_GAP * size_over_gap, 0.001, 1), 1)
 
 
 def renews_congruence(review: Review) -> Array:
