@@ -24,7 +24,8 @@ _STREAK, _STAGNATION = 3, 10
 
 
 class Trend(NamedTuple):
-    """The state at the last outer step. Each count is of consecutive outer steps."""
+    """The state at the last outer step. Each count is of consecutive outer steps, but the two
+    counts of stagnation skip the steps at which the slacks make up most of the duality gap."""
 
     largest_size: Array  # each variable's largest size so far
     growth_steps: Array  # steps at which the variable exceeded its largest size so far

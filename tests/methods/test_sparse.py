@@ -13,6 +13,7 @@ from benchmarks import sparse_problems
 from nsdp_jax._linear.sparse import functions
 from nsdp_jax._linear.sparse.factor import LdlFactor, SparseMatrix, SymbolicFactor, Workspace
 from nsdp_jax._linear.sparse.patterns import NotSparse, Pattern, Products
+from nsdp_jax._methods.outer import rules
 from nsdp_jax._numerics.backend import stepping
 from nsdp_jax._numerics.linalg import eigh
 
@@ -243,7 +244,12 @@ def test_an_answer_has_the_same_bits_whatever_ran_before(factors):
         assert np.array_equal(nsdp.solve(problem, start, identity).x["x"], alone.x["x"]) and factors
 
 
-def test_a_small_violation_is_no_stall_while_mu_is_falling():
-    sol = nsdp.solve(*sparse_problems.convoy(3000).instance)
-    assert sol.status == "successful"
+@pytest.mark.parametrize("full_reach", [False, True])
+def test_a_small_violation_is_no_stall_while_mu_is_falling(full_reach, monkeypatch):
+    """With the kernel's full reach, the violation grows over ten outer steps in a row."""
+    if full_reach:
+        monkeypatch.setattr(rules, "reach_of_curved_matrices", lambda *_: 1.0)
+    case = sparse_problems.convoy(3000)
+    sol = nsdp.solve(*case.instance)
+    assert sol.status == "successful" and case.judge(np.asarray(sol.x))[1] < 1e-6
     assert "restoration" not in sol.method and sol.stats.inner_steps < 100
